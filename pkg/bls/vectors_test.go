@@ -1,0 +1,109 @@
+package bls
+
+import (
+	"bytes"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"strings"
+	"testing"
+
+	circlcurve "github.com/cloudflare/circl/ecc/bls12381"
+	sig "github.com/cloudflare/circl/sign/bls"
+	curve "github.com/consensys/gnark-crypto/ecc/bls12-381"
+
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/vectors"
+)
+
+func unhex(t *testing.T, s string) []byte {
+	t.Helper()
+	b, err := hex.DecodeString(strings.ReplaceAll(s, "0x", ""))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return b
+}
+
+func TestHashToCurveVectors(t *testing.T) {
+	var suite struct {
+		DST     string
+		Vectors []struct {
+			Msg string
+			P   struct{ X, Y string }
+		}
+	}
+	if err := json.Unmarshal(vectors.Read(t, "hash-to-curve/BLS12381G1*RO_.json")[0], &suite); err != nil || len(suite.Vectors) == 0 {
+		t.Fatalf("no vectors: %v", err)
+	}
+	for _, v := range suite.Vectors {
+		p := mapToCurve([]byte(v.Msg), suite.DST)
+		got := new(curve.G1Affine).FromJacobian(p.ClearCofactor(&p)).RawBytes()
+		if !bytes.Equal(got[:], unhex(t, v.P.X+v.P.Y)) {
+			t.Errorf("hash of %q is %x", v.Msg, got)
+		}
+	}
+}
+
+func TestSignatureVectors(t *testing.T) {
+	lines := strings.Split(strings.TrimSpace(string(bytes.Join(vectors.Read(t, "bls-sig-g1-basic/*.txt"), nil))), "\n")
+	if len(lines) != 154 {
+		t.Fatalf("%d vectors, want 154", len(lines))
+	}
+	for _, line := range lines {
+		f := strings.Fields(line)
+		message, want := unhex(t, f[0]), unhex(t, f[2])
+		wide, err := hkdf.Key(sha256.New, append(unhex(t, f[1]), 0), []byte("BLS-SIG-KEYGEN-SALT-"), "\x00\x30", 48)
+		must(err)
+		var scalar circlcurve.Scalar
+		scalar.SetBytes(wide)
+		signer := new(sig.PrivateKey[sig.KeyG2SigG1])
+		must(signer.UnmarshalBinary(scalarBytes(&scalar)))
+		public := &PublicKey{signer: signer.PublicKey()}
+		if !bytes.Equal(sig.Sign(signer, message), want) || !public.verify(message, want) || public.verify(append(message, 0), want) {
+			t.Errorf("vector %.40s fails", line)
+		}
+	}
+}
+
+// TestTagAgainstCircl computes a tag from its definition, with none of
+// gnark-crypto and none of this package's shortcuts.
+func TestTagAgainstCircl(t *testing.T) {
+	seed := [SeedSize]byte{1}
+	x, alpha := deriveScalar(digest.TagKey, seed), deriveScalar(digest.TagPoint, seed)
+	for _, block := range append(randomBlocks(1, 30, 31, 32, 62, 63, 5000), NewBlock(bytes.Repeat([]byte{0xff}, MaxBlockSize))) {
+		var value, sector circlcurve.Scalar
+		for j := sectors(len(block.data)) - 1; j >= 0; j-- {
+			bigEndian := make([]byte, sectorSize)
+			for i, b := range block.data[j*sectorSize : min(len(block.data), (j+1)*sectorSize)] {
+				bigEndian[sectorSize-1-i] = b
+			}
+			sector.SetBytes(bigEndian)
+			value.Mul(&value, alpha)
+			value.Add(&value, &sector)
+		}
+		var want, bound circlcurve.G1
+		want.Hash(block.id[:], []byte(tagDST))
+		bound.ScalarMult(&value, circlcurve.G1Generator())
+		want.Add(&want, &bound)
+		want.ScalarMult(x, &want)
+		if got, err := testKey.Tag(block); err != nil || !bytes.Equal(got[:], want.Bytes()) {
+			t.Errorf("tag of %d bytes differs from circl's (%v)", len(block.data), err)
+		}
+	}
+}
+
+func TestSignatureAgainstGnark(t *testing.T) {
+	var signature curve.G1Affine
+	var public curve.G2Affine
+	_, err := signature.SetBytes(testKey.Sign("d", []byte("message")))
+	must(err)
+	_, err = public.SetBytes(testKey.Public().Bytes()[2:])
+	must(err)
+	h, err := curve.HashToG1([]byte("\x01dmessage"), []byte("BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_"))
+	must(err)
+	if !pairsCancel([]curve.G1Affine{signature, *h.Neg(&h)}, g2, public) {
+		t.Error("gnark-crypto refuses circl's signature")
+	}
+}
