@@ -1,0 +1,119 @@
+// Package volume defines what a volume is made of: the signed head, the catalog's
+// entries, and the leaves of a large file. docs/design.md gives the formats.
+package volume
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/wire"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+	"github.com/holdfast-pdp/holdfast/pkg/hht"
+)
+
+const (
+	headDomain  = "holdfast v1 head"
+	maxRootSize = 128
+)
+
+// A Head commits to one version of a whole volume.
+type Head struct {
+	Tenant, Volume string
+	Version        uint64      // the first is 1
+	Previous       digest.Hash // zero for the first
+	Time           time.Time   // for people; it decides nothing
+	KeyEpoch       uint32
+	Params         Params
+	Catalog        bplusht.Root
+	Small          hht.Root
+}
+
+// A SignedHead is a head with its encoding. Its signature has not necessarily
+// been checked.
+type SignedHead struct {
+	Head
+	// Hash leaves out the signature.
+	Hash  digest.Hash
+	Bytes []byte
+}
+
+// Sign encodes and signs h.
+func (h Head) Sign(key *bls.SecretKey) (*SignedHead, error) {
+	b := wire.AppendBytes(wire.AppendBytes([]byte{'V', 1}, h.Tenant), h.Volume)
+	b = append(wire.AppendUint(b, h.Version), h.Previous[:]...)
+	b = wire.AppendUint(wire.AppendInt(b, h.Time.UnixMilli()), uint64(h.KeyEpoch))
+	b = appendRoot(appendRoot(h.Params.append(b), h.Catalog), h.Small)
+	return ParseHead(append(b, key.Sign(headDomain, b)...))
+}
+
+// ParseHead decodes a signed head without checking the signature.
+func ParseHead(b []byte) (*SignedHead, error) {
+	r := wire.NewReader(b)
+	r.Format('V', 1)
+	h := Head{
+		Tenant: string(r.Bytes(maxLabelSize)), Volume: string(r.Bytes(maxLabelSize)),
+		Version: r.UintMax(math.MaxInt64), Previous: r.Hash(), Time: time.UnixMilli(r.Int()).UTC(),
+		KeyEpoch: readUint32(r), Params: readParams(r),
+	}
+	readRoot(r, &h.Catalog)
+	readRoot(r, &h.Small)
+	r.Take(bls.SignatureSize)
+	err := r.Close()
+	if err == nil {
+		err = h.check()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("head: %w", err)
+	}
+	return &SignedHead{h, digest.Head.Sum(b[:len(b)-bls.SignatureSize]), b}, nil
+}
+
+func (h *Head) check() error {
+	switch {
+	case h.Version == 0 || (h.Version == 1) != (h.Previous == digest.Hash{}):
+		return errors.New("only version 1 has no previous head")
+	case h.Catalog.Small != h.Small.Files:
+		return errors.New("the catalog and the Huffman tree count different numbers of small files")
+	}
+	return errors.Join(CheckLabel("tenant", h.Tenant), CheckLabel("volume", h.Volume), h.Params.Check())
+}
+
+// Verify checks the signature.
+func (s *SignedHead) Verify(key *bls.PublicKey) error {
+	body := len(s.Bytes) - bls.SignatureSize
+	if !key.Verify(headDomain, s.Bytes[:body], s.Bytes[body:]) {
+		return fmt.Errorf("version %d of the volume %s is not signed by the tenant %s", s.Version, s.Volume, s.Tenant)
+	}
+	return nil
+}
+
+// Next returns the unsigned head that follows s and changes nothing.
+func (s *SignedHead) Next(now time.Time) Head {
+	h := s.Head
+	h.Version, h.Previous, h.Time = s.Version+1, s.Hash, now
+	return h
+}
+
+// Follows reports whether s comes directly after previous.
+func (s *SignedHead) Follows(previous *SignedHead) bool {
+	return s.Version == previous.Version+1 && s.Previous == previous.Hash &&
+		s.Tenant == previous.Tenant && s.Volume == previous.Volume && s.Params == previous.Params
+}
+
+func appendRoot(b []byte, root encoding.BinaryAppender) []byte {
+	encoded, _ := root.AppendBinary(nil) // neither kind of root fails
+	return wire.AppendBytes(b, encoded)
+}
+
+func readRoot(r *wire.Reader, root encoding.BinaryUnmarshaler) {
+	if err := root.UnmarshalBinary(r.Bytes(maxRootSize)); err != nil {
+		r.Fail("root: %v", err)
+	}
+}
+
+func readUint32(r *wire.Reader) uint32 { return uint32(r.UintMax(math.MaxUint32)) }
