@@ -21,16 +21,22 @@ const (
 	maxRootSize = 128
 )
 
+// An ID names a volume.
+type ID struct{ Tenant, Volume string }
+
+// Path returns "tenant/volume".
+func (id ID) Path() string { return id.Tenant + "/" + id.Volume }
+
 // A Head commits to one version of a whole volume.
 type Head struct {
-	Tenant, Volume string
-	Version        uint64      // the first is 1
-	Previous       digest.Hash // zero for the first
-	Time           time.Time   // for people; it decides nothing
-	KeyEpoch       uint32
-	Params         Params
-	Catalog        bplusht.Root
-	Small          hht.Root
+	ID
+	Version  uint64      // the first is 1
+	Previous digest.Hash // zero for the first
+	Time     time.Time   // for people; it decides nothing
+	KeyEpoch uint32
+	Params   Params
+	Catalog  bplusht.Root
+	Small    hht.Root
 }
 
 // A SignedHead is a head with its encoding. Its signature has not necessarily
@@ -56,7 +62,7 @@ func ParseHead(b []byte) (*SignedHead, error) {
 	r := wire.NewReader(b)
 	r.Format('V', 1)
 	h := Head{
-		Tenant: string(r.Bytes(maxLabelSize)), Volume: string(r.Bytes(maxLabelSize)),
+		ID:      ID{string(r.Bytes(maxLabelSize)), string(r.Bytes(maxLabelSize))},
 		Version: r.UintMax(math.MaxInt64), Previous: r.Hash(), Time: time.UnixMilli(r.Int()).UTC(),
 		KeyEpoch: readUint32(r), Params: readParams(r),
 	}
@@ -101,8 +107,32 @@ func (s *SignedHead) Next(now time.Time) Head {
 
 // Follows reports whether s comes directly after previous.
 func (s *SignedHead) Follows(previous *SignedHead) bool {
-	return s.Version == previous.Version+1 && s.Previous == previous.Hash &&
-		s.Tenant == previous.Tenant && s.Volume == previous.Volume && s.Params == previous.Params
+	return s.Version == previous.Version+1 && s.Previous == previous.Hash && s.ID == previous.ID && s.Params == previous.Params
+}
+
+// MaxChain bounds the heads in one message.
+const MaxChain = 1000
+
+// ParseChain decodes 1 to MaxChain consecutive heads of one volume. A signature
+// on the last vouches for them all.
+func ParseChain(id ID, encoded [][]byte) ([]*SignedHead, error) {
+	if len(encoded) == 0 || len(encoded) > MaxChain {
+		return nil, fmt.Errorf("a chain has 1 to %d heads, not %d", MaxChain, len(encoded))
+	}
+	chain := make([]*SignedHead, len(encoded))
+	for i, b := range encoded {
+		h, err := ParseHead(b)
+		switch {
+		case err != nil:
+			return nil, err
+		case h.ID != id:
+			return nil, fmt.Errorf("a head of %s stands for one of %s", h.Path(), id.Path())
+		case i > 0 && !h.Follows(chain[i-1]):
+			return nil, fmt.Errorf("version %d does not follow version %d", h.Version, chain[i-1].Version)
+		}
+		chain[i] = h
+	}
+	return chain, nil
 }
 
 func appendRoot(b []byte, root encoding.BinaryAppender) []byte {

@@ -15,6 +15,8 @@ var (
 	ErrFalseAnswer = errors.New("the answer to the challenge is false")
 	// ErrNoSuchName means that a name in scope was proved to match nothing.
 	ErrNoSuchName = errors.New("no such file or folder")
+	// ErrBadChallenge means that a challenge can't be put to the volume.
+	ErrBadChallenge = errors.New("bad challenge")
 	// ErrBadVolume means that the tenant signed trees that contradict each other.
 	// That is not the prover's fault.
 	ErrBadVolume = errors.New("the tenant signed a malformed volume")

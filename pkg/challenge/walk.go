@@ -1,7 +1,6 @@
 package challenge
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
@@ -60,7 +59,7 @@ type walk struct {
 
 func (w *walk) run(c Challenge) (err error) {
 	if w.challenge, err = c.digest(w.head.Hash); err != nil {
-		return err
+		return fmt.Errorf("%w: %w", ErrBadChallenge, err)
 	}
 	s, err := w.resolve(c.Names)
 	if err != nil || len(w.report.unknown) > 0 {
@@ -84,7 +83,7 @@ func (w *walk) run(c Challenge) (err error) {
 		random := newRandomness(digest.Positions, w.challenge, 0)
 		err = w.sample(random.draw(c.Samples, s.spans, byBlock), random.draw(c.Samples, s.spans, bySmall))
 	case len(within(c.Blocks, 0, size.Blocks)) < len(c.Blocks) || len(within(c.Small, 0, size.Small)) < len(c.Small):
-		err = errors.New("the challenge lists a position that the volume does not have")
+		err = fmt.Errorf("%w: it lists a position that the volume does not have", ErrBadChallenge)
 	default:
 		err = w.sample(c.Blocks, c.Small)
 	}

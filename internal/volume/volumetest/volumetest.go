@@ -39,7 +39,7 @@ func New(key *bls.SecretKey, tenant, name string) *Volume {
 	v := &Volume{
 		Key: key, Nodes: map[digest.Hash][]byte{}, Blocks: map[bls.ID][]byte{}, Tags: map[bls.ID]bls.Tag{},
 		IDs: map[string][]bls.ID{}, powers: key.Powers(BlockSize), random: rand.NewChaCha8([32]byte{}),
-		next: volume.Head{Tenant: tenant, Volume: name, Version: 1, Time: time.Unix(0, 0), KeyEpoch: 1, Params: volume.Params{
+		next: volume.Head{ID: volume.ID{Tenant: tenant, Volume: name}, Version: 1, Time: time.Unix(0, 0), KeyEpoch: 1, Params: volume.Params{
 			BlockSize: volume.MinBlockSize, SmallLimit: volume.MinBlockSize, CatalogOrder: 3, FileOrder: 4,
 		}},
 	}

@@ -1,0 +1,203 @@
+// Package boltdb wraps bbolt so that a corrupt file is an error. bbolt itself
+// trusts its file: it panics on a bad page and faults on a missing one, and it
+// has no checksum on what it stores.
+package boltdb
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+var (
+	// ErrCorrupt means that the file is damaged, or is no longer the one that was opened.
+	ErrCorrupt = errors.New("the file is corrupt")
+	// ErrLocked means that another process is using the file.
+	ErrLocked = errors.New("another process is using it; stop that one first")
+)
+
+const lockWait = 2 * time.Second
+
+// A Mode says how to open a file.
+type Mode int
+
+// The modes.
+const (
+	ReadOnly Mode = iota
+	ReadWrite
+)
+
+// A DB is an open bbolt file. It is safe for concurrent use.
+type DB struct {
+	path string
+	bolt *bbolt.DB
+	file *os.File
+	info fs.FileInfo
+
+	// A panic inside bbolt can leave its locks held. These two are always
+	// released, and wedged then keeps everyone from waiting for bbolt's.
+	beginning, writing sync.Mutex
+	wedged             atomic.Bool
+}
+
+// Open opens a file that Create made, with the given kind and format version.
+func Open(path string, mode Mode, format Format) (*DB, error) {
+	db, err := open(path, mode, 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := db.View(format.check); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+func open(path string, mode Mode, create int) (*DB, error) {
+	db := &DB{path: path}
+	options := &bbolt.Options{
+		ReadOnly: mode == ReadOnly, Timeout: lockWait, NoStatistics: true, PageSize: pageSize,
+		FreelistType: bbolt.FreelistMapType,
+		OpenFile: func(name string, flag int, perm os.FileMode) (_ *os.File, err error) {
+			if db.file, err = os.OpenFile(name, flag&^os.O_CREATE|create, perm); err != nil {
+				return nil, err
+			}
+			if db.info, err = db.file.Stat(); err == nil && create == 0 {
+				err = checkPages(db.file, db.info.Size())
+			}
+			return db.file, err
+		},
+	}
+	if mode == ReadWrite && runtime.GOOS != "windows" { // Windows would grow the file to this
+		options.InitialMmapSize = 1<<31 - 1 // a larger map would have to wait for all readers
+	}
+	_, err := guard(func() (err error) {
+		db.bolt, err = bbolt.Open(path, 0o600, options)
+		return err
+	})
+	if err != nil {
+		db.abandon()
+		return nil, db.describe(classify(err))
+	}
+	db.bolt.AllocSize = 64 << 10
+	return db, nil
+}
+
+// classify tells a bad file from a system that could not open it.
+func classify(err error) error {
+	_, system := errors.AsType[syscall.Errno](err)
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return ErrLocked
+	case errors.Is(err, ErrCorrupt), system && !errors.Is(err, syscall.EIO):
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrCorrupt, err)
+}
+
+func (db *DB) describe(err error) error {
+	if errors.Is(err, ErrCorrupt) || errors.Is(err, ErrLocked) {
+		return fmt.Errorf("%s: %w", db.path, err)
+	}
+	return err
+}
+
+// guard turns a panic or a memory fault in do into an error.
+func guard(do func() error) (panicked bool, err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			panicked, err = true, fmt.Errorf("%w: %v", ErrCorrupt, cause)
+		}
+	}()
+	return false, do()
+}
+
+// risk is guard for calls that take bbolt's locks.
+func (db *DB) risk(do func() error) error {
+	if db.wedged.Load() {
+		return fmt.Errorf("%w: an earlier access failed", ErrCorrupt)
+	}
+	panicked, err := guard(do)
+	if panicked {
+		db.wedged.Store(true)
+	}
+	return err
+}
+
+// Stale returns an error if db should be opened anew: it has failed for good, or
+// its file was deleted or replaced. The old file could still be read, but to
+// answer from it would be to vouch for data that a restart will lose.
+func (db *DB) Stale() error {
+	switch info, err := os.Stat(db.path); {
+	case errors.Is(err, fs.ErrNotExist), err == nil && !os.SameFile(info, db.info):
+		return db.describe(fmt.Errorf("%w: it was deleted or replaced while in use; restart the server", ErrCorrupt))
+	case err != nil:
+		return err
+	}
+	return db.describe(db.risk(func() error { return nil }))
+}
+
+// View runs read in a transaction. It must not keep the slices that bbolt gives it.
+func (db *DB) View(read func(*bbolt.Tx) error) error {
+	if err := db.Stale(); err != nil {
+		return err
+	}
+	var tx *bbolt.Tx
+	db.beginning.Lock()
+	err := db.risk(func() (err error) {
+		tx, err = db.bolt.Begin(false)
+		return err
+	})
+	db.beginning.Unlock()
+	if err != nil {
+		return db.describe(err)
+	}
+	_, err = guard(func() error { return read(tx) })
+	return db.describe(errors.Join(err, db.risk(tx.Rollback)))
+}
+
+// Update runs write in a transaction, and syncs it unless write fails.
+func (db *DB) Update(write func(*bbolt.Tx) error) error {
+	if err := db.Stale(); err != nil {
+		return err
+	}
+	db.writing.Lock()
+	defer db.writing.Unlock()
+	return db.describe(db.risk(func() error {
+		return db.bolt.Update(func(tx *bbolt.Tx) error {
+			_, err := guard(func() error { return write(tx) })
+			return err
+		})
+	}))
+}
+
+// File returns the open file, for calls that leave its contents alone.
+func (db *DB) File() *os.File { return db.file }
+
+// Close waits for transactions to end, and closes the file.
+func (db *DB) Close() error {
+	if db.wedged.Load() {
+		db.abandon()
+		return nil
+	}
+	return db.bolt.Close()
+}
+
+// abandon lets go of the file without bbolt's help. Its memory map stays, and
+// would keep the lock.
+func (db *DB) abandon() {
+	if db.file != nil {
+		unlock(db.file)
+		_ = db.file.Close() // bbolt may have closed it already
+	}
+}

@@ -1,0 +1,137 @@
+package boltdb
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"reflect"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+)
+
+// A Format says what a file holds.
+type Format struct {
+	Kind    string
+	Version byte
+	// Buckets are the top-level buckets, which Create makes.
+	Buckets []string
+}
+
+var formatBucket = []byte("format")
+
+// Create makes a file, whole or not at all. It fails if there is one.
+func Create(path string, format Format) error {
+	if _, err := os.Lstat(path); err == nil {
+		return &fs.PathError{Op: "create", Path: path, Err: fs.ErrExist}
+	}
+	draft := path + ".new"
+	if err := os.Remove(draft); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	db, err := open(draft, ReadWrite, os.O_CREATE|os.O_EXCL)
+	if err == nil {
+		err = errors.Join(db.Update(format.write), db.Close())
+	}
+	if err != nil {
+		_ = os.Remove(draft) // the first error is the one to report
+		return err
+	}
+	return durable.Rename(draft, path)
+}
+
+func (f Format) write(tx *bbolt.Tx) error {
+	for _, name := range f.Buckets {
+		if _, err := tx.CreateBucket([]byte(name)); err != nil {
+			return err
+		}
+	}
+	b, err := tx.CreateBucket(formatBucket)
+	if err != nil {
+		return err
+	}
+	return Put(b, []byte(f.Kind), []byte{f.Version})
+}
+
+func (f Format) check(tx *bbolt.Tx) error {
+	switch version, err := Get(tx.Bucket(formatBucket), []byte(f.Kind)); {
+	case err != nil:
+		return err
+	case len(version) != 1:
+		return fmt.Errorf("%w: it is not a %s", ErrCorrupt, f.Kind)
+	case version[0] != f.Version:
+		return fmt.Errorf("%s has format version %d, but this release reads version %d; upgrade Holdfast",
+			tx.DB().Path(), version[0], f.Version)
+	}
+	return nil
+}
+
+// maxRecord keeps a corrupt length from being believed.
+const maxRecord = 8 << 20
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func checksum(key, value []byte) uint32 {
+	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, value)
+}
+
+// Put stores a record: value, and a CRC-32C of key and value.
+func Put(b *bbolt.Bucket, key, value []byte) error {
+	if b == nil {
+		return fmt.Errorf("%w: a bucket is missing", ErrCorrupt)
+	}
+	record := append(make([]byte, 0, len(value)+crc32.Size), value...)
+	return b.Put(key, binary.BigEndian.AppendUint32(record, checksum(key, value)))
+}
+
+// Get returns a copy of what Put stored, or nil if there is no such key or bucket.
+func Get(b *bbolt.Bucket, key []byte) ([]byte, error) {
+	if b == nil {
+		return nil, nil
+	}
+	record := b.Get(key)
+	if record == nil {
+		return nil, nil
+	}
+	return Value(key, record)
+}
+
+// Value returns a copy of the value in a record, such as a cursor finds.
+func Value(key, record []byte) ([]byte, error) {
+	n := len(record) - crc32.Size
+	if n < 0 || n+len(key) > maxRecord || binary.BigEndian.Uint32(record[n:]) != checksum(key, record[:n]) {
+		return nil, fmt.Errorf("%w: the record %.32x fails its checksum", ErrCorrupt, key)
+	}
+	return bytes.Clone(record[:n]), nil
+}
+
+// Offset returns where in the file a value of a read transaction lies.
+func Offset(tx *bbolt.Tx, value []byte) int64 {
+	return int64(reflect.ValueOf(value).Pointer() - tx.DB().Info().Data)
+}
+
+// Number returns a key that sorts as n does.
+func Number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// Bucket follows a path of buckets, and returns nil if one is missing.
+func Bucket(tx *bbolt.Tx, path ...string) *bbolt.Bucket {
+	b := tx.Bucket([]byte(path[0]))
+	for i := 1; i < len(path) && b != nil; i++ {
+		b = b.Bucket([]byte(path[i]))
+	}
+	return b
+}
+
+// MakeBucket follows a path of buckets, and makes those that are missing.
+func MakeBucket(tx *bbolt.Tx, path ...string) (*bbolt.Bucket, error) {
+	b, err := tx.CreateBucketIfNotExists([]byte(path[0]))
+	for i := 1; i < len(path) && err == nil; i++ {
+		b, err = b.CreateBucketIfNotExists([]byte(path[i]))
+	}
+	return b, err
+}

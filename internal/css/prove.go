@@ -1,0 +1,93 @@
+package css
+
+import (
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+const (
+	answerChunk = 256 << 10
+	// answerDelay is how long a part may wait for others to fill its message.
+	answerDelay = 20 * time.Millisecond
+)
+
+// A source is a volume as the prover sees it.
+type source struct {
+	store.Volume
+	powers func() (*bls.Powers, error)
+}
+
+func (s source) Powers() (*bls.Powers, error) { return s.powers() }
+
+// Prove implements the service.
+func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[pb.ProveResponse]) error {
+	id, err := transport.OwnVolume(stream.Context(), req.GetVolume())
+	if err != nil {
+		return err
+	}
+	var c challenge.Challenge
+	if err := c.UnmarshalBinary(req.GetChallenge()); err != nil {
+		return transport.Invalid(err)
+	}
+	v := s.store.Volume(id)
+	heads, _, err := v.Heads(req.GetVersion(), 1)
+	if err != nil {
+		return err
+	}
+	if len(heads) == 0 || heads[0].Version != req.GetVersion() {
+		return status.Errorf(codes.NotFound, "it has no version %d of %s", req.GetVersion(), id.Path())
+	}
+	head := heads[0]
+
+	out := &answerWriter{stream: stream, transcript: pki.NewTranscript(head.Hash, req.GetChallenge()), sent: time.Now()}
+	src := source{v, func() (*bls.Powers, error) { return s.powersOf(id.Tenant, head.Params.StoredBlockSize()) }}
+	if err := challenge.Prove(out, c, head.Bytes, src); err != nil {
+		return err
+	}
+	if err := out.flush(); err != nil {
+		return err
+	}
+	endorsement, err := s.identity.Endorse(out.transcript.Statement())
+	if err != nil {
+		return err
+	}
+	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}})
+}
+
+// An answerWriter cuts an answer into messages.
+type answerWriter struct {
+	stream     grpc.ServerStreamingServer[pb.ProveResponse]
+	transcript pki.Transcript
+	pending    []byte
+	sent       time.Time
+}
+
+func (w *answerWriter) Write(b []byte) (int, error) {
+	if w.pending = append(w.pending, b...); len(w.pending) >= answerChunk || time.Since(w.sent) > answerDelay {
+		return len(b), w.flush()
+	}
+	return len(b), w.stream.Context().Err()
+}
+
+func (w *answerWriter) flush() error {
+	_, _ = w.transcript.Write(w.pending) // never fails
+	for len(w.pending) > 0 {
+		n := min(len(w.pending), transport.MessageTarget)
+		if err := w.stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: w.pending[:n]}}); err != nil {
+			return err
+		}
+		w.pending = w.pending[n:]
+	}
+	w.pending, w.sent = nil, time.Now()
+	return nil
+}

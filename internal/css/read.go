@@ -1,0 +1,98 @@
+package css
+
+import (
+	"context"
+	"fmt"
+
+	"google.golang.org/grpc"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// open checks a request that names objects of a volume by their hashes.
+func (s *Server) open(ctx context.Context, ref *pb.VolumeRef, list [][]byte) (store.Volume, []digest.Hash, error) {
+	id, err := transport.OwnVolume(ctx, ref)
+	if err != nil {
+		return store.Volume{}, nil, err
+	}
+	if len(list) > transport.MaxItems {
+		return store.Volume{}, nil, transport.Invalid(fmt.Errorf("a request names at most %d objects, not %d", transport.MaxItems, len(list)))
+	}
+	hashes := make([]digest.Hash, len(list))
+	for i, b := range list {
+		if len(b) != len(hashes[i]) {
+			return store.Volume{}, nil, transport.Invalid(fmt.Errorf("a hash has %d bytes, not %d", len(hashes[i]), len(b)))
+		}
+		hashes[i] = digest.Hash(b)
+	}
+	return s.store.Volume(id), hashes, nil
+}
+
+// GetNodes implements the service.
+func (s *Server) GetNodes(ctx context.Context, req *pb.GetNodesRequest) (*pb.GetNodesResponse, error) {
+	v, hashes, err := s.open(ctx, req.GetVolume(), req.GetHashes())
+	if err != nil {
+		return nil, err
+	}
+	resp := new(pb.GetNodesResponse)
+	for size := 0; len(resp.Nodes) < len(hashes) && size < transport.MessageTarget; {
+		node, err := v.Node(hashes[len(resp.Nodes)])
+		if err != nil {
+			return nil, err
+		}
+		resp.Nodes, size = append(resp.Nodes, node), size+len(node)
+	}
+	return resp, nil
+}
+
+// GetBlocks implements the service.
+func (s *Server) GetBlocks(req *pb.GetBlocksRequest, stream grpc.ServerStreamingServer[pb.GetBlocksResponse]) error {
+	v, ids, err := s.open(stream.Context(), req.GetVolume(), req.GetIds())
+	if err != nil {
+		return err
+	}
+	resp, size := new(pb.GetBlocksResponse), 0
+	for i, id := range ids {
+		data, _, err := v.Block(id, nil)
+		if err != nil {
+			return err
+		}
+		if resp.Blocks, size = append(resp.Blocks, data), size+len(data); size >= transport.MessageTarget || i == len(ids)-1 {
+			if err := stream.Send(resp); err != nil {
+				return err
+			}
+			resp, size = new(pb.GetBlocksResponse), 0
+		}
+	}
+	return nil
+}
+
+// FindMissing implements the service.
+func (s *Server) FindMissing(ctx context.Context, req *pb.FindMissingRequest) (*pb.FindMissingResponse, error) {
+	var list [][]byte
+	for _, query := range req.GetBlocks() {
+		list = append(list, query.GetId())
+	}
+	v, ids, err := s.open(ctx, req.GetVolume(), list)
+	if err != nil {
+		return nil, err
+	}
+	resp := &pb.FindMissingResponse{Missing: make([]bool, len(ids))}
+	var data []byte
+	for i, id := range ids {
+		var tag bls.Tag
+		// To say "I have it" of a rotten block would lose the good copy in the tenant's hand.
+		if data, tag, err = v.Block(id, data); err != nil {
+			return nil, err
+		}
+		resp.Missing[i] = len(data) == 0 || bls.NewBlock(data).ID() != id || req.GetBlocks()[i].GetTagged() && tag == bls.Tag{}
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+	}
+	return resp, nil
+}

@@ -1,0 +1,153 @@
+// Package css is the storage server. It keeps tenants' volumes, signs a receipt
+// only for what it has checked and synced, and answers challenges.
+package css
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/periodic"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+const (
+	enrolWait = 30 * time.Second
+	kmcWait   = 5 * time.Second
+)
+
+// Config says how to open a server.
+type Config struct {
+	Dir string
+	// KMC is the KMC's address.
+	KMC string
+	// Token is called only if Dir holds no identity yet. It may return "".
+	Token func() (string, error)
+	Store store.Options
+	Log   *slog.Logger
+}
+
+// A Server is an open storage server.
+type Server struct {
+	pb.UnimplementedStorageServiceServer
+
+	config   Config
+	identity *pki.Identity
+	store    *store.Store
+	kmcConn  *grpc.ClientConn
+	kmc      pb.KeyServiceClient
+	tenants  sync.Map // name → *tenant
+}
+
+// Open opens the server in config.Dir, and first enrols it if it is new.
+func Open(ctx context.Context, config Config) (*Server, error) {
+	identity, err := pki.Load(config.Dir)
+	if errors.Is(err, pki.ErrNoIdentity) {
+		identity, err = enroll(ctx, config)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if identity.Role != pki.Server {
+		return nil, fmt.Errorf("%s belongs to %v; give the server a folder of its own", config.Dir, identity.Party)
+	}
+	s := &Server{config: config, identity: identity}
+	if s.kmcConn, err = transport.Dial(config.KMC, identity.ClientTLS(pki.TheKMC)); err != nil {
+		return nil, err
+	}
+	s.kmc = pb.NewKeyServiceClient(s.kmcConn)
+	if s.store, err = store.Open(config.Dir, config.Store); err != nil {
+		return nil, errors.Join(err, s.kmcConn.Close())
+	}
+	return s, nil
+}
+
+// enroll is the only way to an empty store. A server that began afresh on an
+// unmounted disk would fail every audit.
+func enroll(ctx context.Context, config Config) (*pki.Identity, error) {
+	text, err := config.Token()
+	if err != nil {
+		return nil, err
+	}
+	if text == "" {
+		return nil, fmt.Errorf("%s holds no server identity; check that its disk is mounted, or give a new server --token", config.Dir)
+	}
+	token, err := pki.ParseToken(text)
+	if err != nil {
+		return nil, err
+	}
+	if token.Role != pki.Server {
+		return nil, fmt.Errorf("the token is for the role %s; make one with 'kmc token --role server'", token.Role)
+	}
+	if err := durable.MkdirAll(config.Dir); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, enrolWait)
+	defer cancel()
+	identity, _, err := transport.Enroll(ctx, config.Dir, config.KMC, token, nil)
+	if err != nil {
+		return nil, fmt.Errorf("%s holds no server identity (is its disk mounted?), and enrolment failed: %w", config.Dir, err)
+	}
+	if err := store.Create(config.Dir); err != nil {
+		return nil, err
+	}
+	config.Log.Info("enrolled", "name", identity.Name)
+	return identity, identity.Save(config.Dir)
+}
+
+// Close closes the store.
+func (s *Server) Close() error { return errors.Join(s.kmcConn.Close(), s.store.Close()) }
+
+// Serve serves until ctx ends.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	var chores sync.WaitGroup
+	defer chores.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	chores.Go(func() {
+		periodic.Run(ctx, time.Hour, s.config.Log, "renewing the certificate", func(ctx context.Context) error {
+			ctx, cancel := context.WithTimeout(ctx, kmcWait)
+			defer cancel()
+			return transport.Renew(ctx, s.kmc, s.identity, s.config.Dir)
+		})
+	})
+	server := transport.NewServer(s.identity.ServerTLS(false), s.config.Log, statusOf)
+	pb.RegisterStorageServiceServer(server, s)
+	return server.Run(ctx, listener)
+}
+
+func statusOf(err error) codes.Code {
+	for _, known := range []struct {
+		err  error
+		code codes.Code
+	}{
+		{boltdb.ErrCorrupt, codes.DataLoss},
+		{store.ErrFull, codes.ResourceExhausted},
+		{store.ErrConflict, codes.Aborted},
+		{store.ErrIncomplete, codes.FailedPrecondition},
+		{errNoPowers, codes.FailedPrecondition},
+		{challenge.ErrBadVolume, codes.InvalidArgument},
+		{challenge.ErrBadChallenge, codes.InvalidArgument},
+		{transport.ErrUnreachable, codes.Unavailable},
+		{context.Canceled, codes.Canceled},
+		{context.DeadlineExceeded, codes.DeadlineExceeded},
+	} {
+		if errors.Is(err, known.err) {
+			return known.code
+		}
+	}
+	return codes.Internal
+}

@@ -1,0 +1,218 @@
+package css
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// An upload has two rhythms. Payloads go to disk every few megabytes, which bounds
+// memory. Tags are checked, and the index written, far less often, because one
+// check costs as much as hashing a thousand blocks.
+const (
+	writeBytes = 8 << 20
+
+	settleBytes     = 256 << 20
+	settleNodeBytes = 8 << 20
+	settleObjects   = 8192
+	// settleDelay bounds what a slow upload loses if the server is killed.
+	settleDelay = 3 * time.Second
+)
+
+// Upload implements the service.
+func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.UploadResponse]) error {
+	first, err := stream.Recv()
+	if errors.Is(err, io.EOF) {
+		return transport.Invalid(errors.New("an upload must name its volume"))
+	} else if err != nil {
+		return err
+	}
+	id, err := transport.OwnVolume(stream.Context(), first.GetVolume())
+	if err != nil {
+		return err
+	}
+	slots := s.tenant(id.Tenant).uploads
+	if !slots.TryAcquire(1) {
+		return status.Errorf(codes.ResourceExhausted, "a tenant may run %d uploads at once; try again when one has ended", maxUploads)
+	}
+	defer slots.Release(1)
+	key, err := s.keyOf(stream.Context(), id.Tenant)
+	if err != nil {
+		return err
+	}
+
+	u := &upload{volume: s.store.Volume(id), key: key, powers: func(size int) (*bls.Powers, error) { return s.powersOf(id.Tenant, size) }}
+	if err := u.run(receive(stream, first)); err != nil {
+		return err
+	}
+	return stream.SendAndClose(&pb.UploadResponse{})
+}
+
+// A delivery is a message that has been hashed, or why there is none.
+type delivery struct {
+	blocks []store.Block
+	nodes  []*volume.Node
+	err    error
+}
+
+// receive reads and hashes while the handler waits for the disk.
+func receive(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.UploadResponse], first *pb.UploadRequest) <-chan delivery {
+	deliveries := make(chan delivery, 4)
+	go func() {
+		defer close(deliveries)
+		for d := parseUpload(first, nil); ; d = parseUpload(stream.Recv()) {
+			select {
+			case deliveries <- d:
+			case <-stream.Context().Done():
+				return
+			}
+			if d.err != nil {
+				return
+			}
+		}
+	}()
+	return deliveries
+}
+
+func parseUpload(req *pb.UploadRequest, err error) (d delivery) {
+	if err != nil {
+		return delivery{err: err}
+	}
+	if len(req.GetBlocks())+len(req.GetNodes()) > transport.MaxItems {
+		return delivery{err: transport.Invalid(fmt.Errorf("a message holds at most %d blocks and nodes", transport.MaxItems))}
+	}
+	for _, b := range req.GetBlocks() {
+		block := store.Block{Block: bls.NewBlock(b.GetData())}
+		if size, tagSize := len(b.GetData()), len(b.GetTag()); size == 0 || size > bls.MaxBlockSize || tagSize != 0 && tagSize != len(block.Tag) {
+			return delivery{err: transport.Invalid(fmt.Errorf("a block has 1 to %d bytes, and a tag %d", bls.MaxBlockSize, len(block.Tag)))}
+		}
+		copy(block.Tag[:], b.GetTag())
+		d.blocks = append(d.blocks, block)
+	}
+	for _, b := range req.GetNodes() {
+		node, err := volume.ParseNode(b)
+		if err != nil {
+			return delivery{err: transport.Invalid(err)}
+		}
+		d.nodes = append(d.nodes, node)
+	}
+	return d
+}
+
+type upload struct {
+	volume store.Volume
+	key    *bls.PublicKey
+	powers func(blockSize int) (*bls.Powers, error)
+
+	unwritten      []store.Block
+	unwrittenBytes int
+	unsettled
+}
+
+// unsettled is what has arrived since the index was last written.
+type unsettled struct {
+	written          []store.Written
+	nodes            []*volume.Node
+	bytes, nodeBytes int
+	tags             *bls.Aggregate // nil if no block has a tag
+	longest          int            // of the tagged blocks
+}
+
+func (u *upload) run(deliveries <-chan delivery) error {
+	timer := time.NewTimer(settleDelay)
+	defer timer.Stop()
+	for {
+		select {
+		case d, open := <-deliveries:
+			if !open || d.err != nil {
+				return u.finish(d.err)
+			}
+			if err := u.add(d); err != nil {
+				return err
+			}
+			if u.bytes < settleBytes && u.nodeBytes < settleNodeBytes && len(u.unwritten)+len(u.written)+len(u.nodes) < settleObjects {
+				continue
+			}
+		case <-timer.C:
+		}
+		if err := u.settle(); err != nil {
+			return err
+		}
+		timer.Reset(settleDelay)
+	}
+}
+
+// finish keeps what has arrived even if the stream broke, so that the next
+// attempt need not send it.
+func (u *upload) finish(cause error) error {
+	if err := u.settle(); err != nil || cause == io.EOF { //nolint:errorlint // gRPC marks a clean end with this very value
+		return err
+	}
+	if cause == nil {
+		cause = status.Error(codes.Canceled, "the upload was abandoned")
+	}
+	return cause
+}
+
+func (u *upload) add(d delivery) error {
+	for _, b := range d.blocks {
+		size := len(b.Bytes())
+		if b.Tag != (bls.Tag{}) {
+			if u.tags == nil {
+				u.tags = new(bls.Aggregate)
+			}
+			if err := u.tags.Add(b.Block, b.Tag, bls.RandomCoefficient()); err != nil {
+				return transport.Invalid(err)
+			}
+			u.longest = max(u.longest, size)
+		}
+		u.unwritten, u.unwrittenBytes, u.bytes = append(u.unwritten, b), u.unwrittenBytes+size, u.bytes+size
+	}
+	for _, n := range d.nodes {
+		u.nodes, u.nodeBytes = append(u.nodes, n), u.nodeBytes+len(n.Bytes)
+	}
+	if u.unwrittenBytes >= writeBytes {
+		return u.write()
+	}
+	return nil
+}
+
+func (u *upload) write() error {
+	if len(u.unwritten) == 0 {
+		return nil
+	}
+	written, err := u.volume.Write(u.unwritten)
+	u.written, u.unwritten, u.unwrittenBytes = append(u.written, written...), nil, 0
+	return err
+}
+
+// settle checks the tags and writes the index. A false tag would make an honest
+// server fail its audits, so none gets that far.
+func (u *upload) settle() error {
+	if u.tags != nil {
+		powers, err := u.powers(u.longest)
+		if err != nil {
+			return err
+		}
+		if err := u.key.CheckTags(u.tags, powers); err != nil {
+			return transport.Invalid(err)
+		}
+	}
+	if err := u.write(); err != nil || len(u.written)+len(u.nodes) == 0 {
+		return err
+	}
+	done := u.unsettled
+	u.unsettled = unsettled{}
+	return u.volume.Add(done.written, done.nodes)
+}

@@ -1,0 +1,100 @@
+// Package durable makes changes to files that survive a crash or a power cut.
+package durable
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// WriteFile replaces a file, whole or not at all. Only its owner can read it.
+func WriteFile(path string, data []byte) error {
+	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+		err = Rename(f.Name(), path)
+	}
+	if err != nil {
+		_ = os.Remove(f.Name()) // the first error is the one to report
+	}
+	return err
+}
+
+// Rename moves a file that has been synced, and syncs the folder that it moves to.
+func Rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(to))
+}
+
+// MkdirAll makes a folder that only its owner can enter, and any above it.
+func MkdirAll(path string) error {
+	parent := filepath.Dir(path)
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) || parent == path {
+		return err
+	}
+	if err := MkdirAll(parent); err != nil {
+		return err
+	}
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return SyncDir(parent)
+}
+
+// SyncDir makes the names in a folder durable.
+func SyncDir(path string) error {
+	if runtime.GOOS == "windows" { // which can't sync a folder
+		return nil
+	}
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// A versioned is a JSON file: the version of its format, and a value.
+type versioned struct {
+	Format int             `json:"format"`
+	Value  json.RawMessage `json:"value"`
+}
+
+// WriteJSON is WriteFile for a value of the given format version.
+func WriteJSON(path string, format int, value any) error {
+	b, err := json.Marshal(value)
+	if err == nil {
+		b, err = json.MarshalIndent(versioned{format, b}, "", "  ")
+	}
+	if err != nil {
+		return err
+	}
+	return WriteFile(path, append(b, '\n'))
+}
+
+// ReadJSON reads what WriteJSON wrote, and refuses other format versions.
+func ReadJSON(path string, format int, value any) error {
+	b, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	var file versioned
+	if err = json.Unmarshal(b, &file); err == nil && file.Format != format {
+		return fmt.Errorf("%s has format version %d, but this release reads version %d; upgrade Holdfast", path, file.Format, format)
+	}
+	if err == nil {
+		err = json.Unmarshal(file.Value, value)
+	}
+	if err != nil {
+		return fmt.Errorf("%s is damaged: %w", path, err)
+	}
+	return nil
+}

@@ -1,0 +1,80 @@
+package kmc
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"time"
+
+	"go.etcd.io/bbolt"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+)
+
+// Enroll implements the service.
+func (s *Server) Enroll(_ context.Context, req *pb.EnrollRequest) (*pb.EnrollResponse, error) {
+	hash := digest.Token.Sum(req.GetSecret())
+	party, err := s.invited(hash)
+	if err != nil {
+		return nil, err
+	}
+	request, err := x509.ParseCertificateRequest(req.GetCertificateRequest())
+	if err == nil {
+		err = request.CheckSignature()
+	}
+	if err != nil {
+		return nil, transport.Invalid(err)
+	}
+	cert, err := s.authority.Issue(party, request.PublicKey, time.Now())
+	if err != nil {
+		return nil, transport.Invalid(err)
+	}
+
+	resp := &pb.EnrollResponse{Certificate: cert.Raw}
+	// One transaction, so that a refused tenant keeps its token.
+	err = s.db.Update(func(tx *bbolt.Tx) (err error) {
+		if err := spend(tx, hash, cert); err != nil {
+			return err
+		}
+		if party.Role == pki.Tenant {
+			resp.TenantKey, resp.TenantSeed, err = s.enrollTenant(tx, party.Name, req.GetOwnPublicKey())
+		} else if len(req.GetOwnPublicKey()) > 0 {
+			err = transport.Invalid(errors.New("only a tenant has keys of its own"))
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.log.Info("enrolled", "role", party.Role, "name", party.Name)
+	return resp, nil
+}
+
+// spend ties a token to the first key that uses it.
+func spend(tx *bbolt.Tx, token digest.Hash, cert *x509.Certificate) error {
+	spent, key := boltdb.Bucket(tx, spentBucket), sha256.Sum256(cert.RawSubjectPublicKeyInfo)
+	switch spender, err := boltdb.Get(spent, token[:]); {
+	case err != nil:
+		return err
+	case spender != nil && !bytes.Equal(spender, key[:]):
+		return status.Error(codes.PermissionDenied, "the token has been used; make a new one with 'kmc token'")
+	}
+	return boltdb.Put(spent, token[:], key[:])
+}
+
+// Renew implements the service.
+func (s *Server) Renew(ctx context.Context, _ *pb.RenewRequest) (*pb.RenewResponse, error) {
+	cert, err := s.authority.Issue(transport.Caller(ctx), transport.CallerCertificate(ctx).PublicKey, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	return &pb.RenewResponse{Certificate: cert.Raw}, nil
+}

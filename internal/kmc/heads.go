@@ -1,0 +1,116 @@
+package kmc
+
+import (
+	"bytes"
+	"context"
+	"errors"
+
+	"go.etcd.io/bbolt"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// GetHead implements the service.
+func (s *Server) GetHead(ctx context.Context, req *pb.GetHeadRequest) (resp *pb.GetHeadResponse, _ error) {
+	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	if err != nil {
+		return nil, err
+	}
+	err = s.db.View(func(tx *bbolt.Tx) (err error) {
+		resp, err = readLatest(tx, id)
+		return err
+	})
+	return resp, err
+}
+
+func readLatest(tx *bbolt.Tx, id volume.ID) (*pb.GetHeadResponse, error) {
+	b, err := boltdb.Get(boltdb.Bucket(tx, latestBucket), []byte(id.Path()))
+	if err != nil {
+		return nil, err
+	}
+	latest := new(pb.GetHeadResponse)
+	return latest, proto.Unmarshal(b, latest)
+}
+
+// LodgeHeads implements the service.
+func (s *Server) LodgeHeads(ctx context.Context, req *pb.LodgeHeadsRequest) (*pb.LodgeHeadsResponse, error) {
+	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	if err != nil {
+		return nil, err
+	}
+	chain, err := volume.ParseChain(id, req.GetHeads())
+	if err != nil {
+		return nil, transport.Invalid(err)
+	}
+	last := chain[len(chain)-1]
+	if err := s.checkHead(last, req.GetReceipt()); err != nil {
+		return nil, err
+	}
+	record, err := proto.Marshal(&pb.GetHeadResponse{Head: last.Bytes, Receipt: req.GetReceipt()})
+	if err != nil {
+		return nil, err
+	}
+	return &pb.LodgeHeadsResponse{}, s.db.Update(func(tx *bbolt.Tx) error { return extend(tx, chain, record) })
+}
+
+// checkHead checks both signatures. Without the receipt, a tenant could lodge a
+// head that the server never saw, and have it accused of a rollback.
+func (s *Server) checkHead(head *volume.SignedHead, receipt *pb.Endorsement) error {
+	t, err := s.tenant(head.Tenant)
+	if err != nil {
+		return err
+	}
+	key, err := bls.ParsePublicKey(t.publicKey)
+	if err != nil {
+		return err
+	}
+	_, err = pki.Receipt(head.Hash).Check(receipt, s.authority.Certificate, pki.Party{Role: pki.Server})
+	return transport.Invalid(errors.Join(err, head.Verify(key)))
+}
+
+// extend records the heads of chain that are new. Those that are not must match.
+func extend(tx *bbolt.Tx, chain []*volume.SignedHead, record []byte) error {
+	id := chain[0].ID
+	stored, err := readLatest(tx, id)
+	if err != nil {
+		return err
+	}
+	var latest *volume.SignedHead
+	if len(stored.GetHead()) > 0 {
+		if latest, err = volume.ParseHead(stored.GetHead()); err != nil {
+			return err
+		}
+	}
+	hashes, err := boltdb.MakeBucket(tx, headsBucket, id.Path())
+	if err != nil {
+		return err
+	}
+	for _, head := range chain {
+		known, err := boltdb.Get(hashes, boltdb.Number(head.Version))
+		switch {
+		case err != nil:
+			return err
+		case latest == nil || head.Follows(latest):
+			latest = head
+			if err := boltdb.Put(hashes, boltdb.Number(head.Version), head.Hash[:]); err != nil {
+				return err
+			}
+		case head.Version > latest.Version+1:
+			return status.Errorf(codes.FailedPrecondition, "the KMC has version %d, and needs the heads from there to %d", latest.Version, head.Version)
+		case head.Version > latest.Version || known != nil && !bytes.Equal(known, head.Hash[:]):
+			return status.Errorf(codes.Aborted, "version %d of %s is not on the history that the KMC has recorded", head.Version, id.Path())
+		}
+	}
+	if latest != chain[len(chain)-1] {
+		return nil
+	}
+	return boltdb.Put(boltdb.Bucket(tx, latestBucket), []byte(id.Path()), record)
+}

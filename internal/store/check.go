@@ -1,0 +1,203 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/parallel"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// recordsPerPage bounds what a scan holds in memory, and how long its transactions last.
+const recordsPerPage = 2048
+
+// Volumes lists the volumes that have any record.
+func (s *Store) Volumes() (ids []volume.ID, _ error) {
+	err := s.index.View(func(tx *bbolt.Tx) error {
+		return boltdb.Bucket(tx, volumesBucket).ForEach(func(path, _ []byte) error {
+			if len(path) > 1<<10 {
+				return boltdb.ErrCorrupt
+			}
+			tenant, name, _ := strings.Cut(string(path), "/")
+			ids = append(ids, volume.ID{Tenant: tenant, Volume: name})
+			return nil
+		})
+	})
+	return ids, err
+}
+
+// A record is a key and its value, or why it has none.
+type record struct {
+	key, value []byte
+	err        error
+}
+
+// scan passes the records of a bucket to visit, a page at a time, outside any transaction.
+func (v Volume) scan(ctx context.Context, bucket string, visit func([]record) error) error {
+	for from := []byte{}; from != nil; {
+		var page []record
+		err := v.store.index.View(func(tx *bbolt.Tx) (err error) {
+			page, from, err = readPage(v.bucket(tx, bucket), from)
+			return err
+		})
+		if err := errors.Join(visit(page), err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func readPage(b *bbolt.Bucket, from []byte) (page []record, next []byte, _ error) {
+	if b == nil {
+		return nil, nil, nil
+	}
+	cursor, size := b.Cursor(), 0
+	for key, stored := cursor.Seek(from); key != nil; key, stored = cursor.Next() {
+		// Keys out of order could send the scan round in circles.
+		if len(key) > len(bls.ID{}) || bytes.Compare(key, from) < 0 {
+			return page, nil, fmt.Errorf("%w: its keys are out of order", boltdb.ErrCorrupt)
+		}
+		if from = bytes.Clone(key); len(page) == recordsPerPage || size > 16<<20 {
+			return page, from, nil
+		}
+		value, err := boltdb.Value(key, stored)
+		page, size = append(page, record{from, value, err}), size+len(value)
+	}
+	return page, nil, nil
+}
+
+// Totals count what a check has read.
+type Totals struct{ Heads, Nodes, Blocks, Bytes uint64 }
+
+// A Check reads all of a volume, and verifies every hash, reference, signature and tag.
+type Check struct {
+	// Without a key, signatures and tags go unchecked; without powers, tags do.
+	Key    *bls.PublicKey
+	Powers *bls.Powers
+	// Problem is called for each fault, by one goroutine at a time.
+	Problem func(error)
+	Totals
+
+	volume Volume
+	mu     sync.Mutex
+}
+
+// Run checks v. Damage is no error: it goes to c.Problem.
+func (c *Check) Run(ctx context.Context, v Volume) error {
+	c.volume = v
+	for _, pass := range []func(context.Context) error{c.heads, c.nodes, c.blocks} {
+		if err := pass(ctx); errors.Is(err, boltdb.ErrCorrupt) {
+			c.report(err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Check) report(err error) {
+	if err != nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.Problem(err)
+	}
+}
+
+// refs returns an error unless all that n refers to is in the index.
+func (c *Check) refs(n *volume.Node) error {
+	return c.volume.store.index.View(func(tx *bbolt.Tx) error {
+		return admission{staged{bucket: c.volume.bucket(tx, blocksBucket)}, staged{bucket: c.volume.bucket(tx, nodesBucket)}}.check(n)
+	})
+}
+
+func (c *Check) heads(ctx context.Context) error {
+	var previous *volume.SignedHead
+	err := c.volume.scan(ctx, headsBucket, func(page []record) error {
+		for _, r := range page {
+			c.Heads++
+			head, err := volume.ParseHead(r.value)
+			switch {
+			case r.err != nil || err != nil:
+				c.report(fmt.Errorf("the head with the key %x is damaged", r.key))
+			case head.ID != c.volume.id || head.Version != c.Heads || previous != nil && !head.Follows(previous):
+				c.report(fmt.Errorf("version %d does not follow the head before it", head.Version))
+			default:
+				if err := c.refs(&volume.Node{Children: head.Links()}); err != nil {
+					c.report(fmt.Errorf("version %d: %w", head.Version, err))
+				}
+			}
+			previous = head
+		}
+		return nil
+	})
+	if previous != nil && c.Key != nil { // the hashes carry this signature back to the first head
+		c.report(previous.Verify(c.Key))
+	}
+	return err
+}
+
+func (c *Check) nodes(ctx context.Context) error {
+	return c.volume.scan(ctx, nodesBucket, func(page []record) error {
+		c.Nodes += uint64(len(page))
+		parallel.For(len(page), func(i int) {
+			claim, b := splitNode(page[i].value)
+			n, err := volume.ParseNode(b)
+			if err != nil || !bytes.Equal(n.Hash[:], page[i].key) || !bytes.Equal(n.Claim, claim) {
+				c.report(fmt.Errorf("the tree node %.8x is damaged", page[i].key))
+			} else if err := c.refs(n); err != nil {
+				c.report(fmt.Errorf("the tree node %.8x: %w", page[i].key, err))
+			}
+		})
+		return nil
+	})
+}
+
+func (c *Check) blocks(ctx context.Context) error {
+	return c.volume.scan(ctx, blocksBucket, func(page []record) error {
+		var tags bls.Aggregate
+		sizes := make([]int, len(page))
+		err := parallel.Try(len(page), func(i int) (err error) {
+			sizes[i], err = c.block(page[i], &tags)
+			return err
+		})
+		for _, size := range sizes {
+			c.Blocks, c.Bytes = c.Blocks+1, c.Bytes+uint64(size)
+		}
+		if c.Key != nil && c.Powers != nil && err == nil {
+			c.report(c.Key.CheckTags(&tags, c.Powers))
+		}
+		return err
+	})
+}
+
+func (c *Check) block(r record, tags *bls.Aggregate) (size int, _ error) {
+	stored := parseBlockRecord(r.value)
+	if stored == nil {
+		c.report(fmt.Errorf("the index record of the block %.8x is damaged", r.key))
+		return 0, nil
+	}
+	payloads := c.volume.store.payloads
+	data, err := payloads.read(stored.at, nil)
+	if err != nil {
+		return 0, err
+	}
+	block := bls.NewBlock(data)
+	if id := block.ID(); !bytes.Equal(id[:], r.key) {
+		if file, offset, err := payloads.locate(stored.at); err != nil {
+			c.report(fmt.Errorf("the block %.8x is gone: %w", r.key, err))
+		} else {
+			c.report(fmt.Errorf("the block %.8x, at byte %d of %s, is damaged", r.key, offset, file))
+		}
+	} else if stored.tagged() {
+		c.report(tags.Add(block, stored.tag, bls.RandomCoefficient()))
+	}
+	return len(data), nil
+}

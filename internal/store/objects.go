@@ -1,0 +1,198 @@
+package store
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/internal/wire"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// A Block is a block on its way in.
+type Block struct {
+	bls.Block
+	Tag bls.Tag // zero for a small file
+}
+
+// A Written is a block whose bytes are on disk, but not yet in the index.
+type Written struct {
+	id bls.ID
+	blockRecord
+}
+
+type blockRecord struct {
+	at  location
+	tag bls.Tag
+}
+
+func (r *blockRecord) tagged() bool { return r.tag != bls.Tag{} }
+
+func (r *blockRecord) encode() []byte {
+	b := wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.at.segment), r.at.number), uint64(r.at.size))
+	if r.tagged() {
+		b = append(b, r.tag[:]...)
+	}
+	return b
+}
+
+// parseBlockRecord returns nil for a record that is missing or malformed.
+func parseBlockRecord(b []byte) *blockRecord {
+	in := wire.NewReader(b)
+	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}}
+	copy(r.tag[:], in.Rest())
+	if in.Close() != nil {
+		return nil
+	}
+	return r
+}
+
+func encodeNode(n *volume.Node) []byte { return append(wire.AppendBytes(nil, n.Claim), n.Bytes...) }
+
+// splitNode returns nothing for a record that is missing or malformed.
+func splitNode(record []byte) (claim, node []byte) {
+	in := wire.NewReader(record)
+	return in.Bytes(volume.MaxNodeSize), in.Rest()
+}
+
+// Node returns a tree node, or nil if it is lost.
+func (v Volume) Node(hash digest.Hash) ([]byte, error) {
+	record, err := v.lookup(nodesBucket, hash)
+	_, node := splitNode(record)
+	return node, err
+}
+
+// Block reads a block from disk into buffer, and returns no bytes if it is lost.
+// The caller checks the bytes against the id.
+func (v Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
+	b, err := v.lookup(blocksBucket, id)
+	record := parseBlockRecord(b)
+	if record == nil {
+		return buffer[:0], bls.Tag{}, err
+	}
+	data, err := v.store.payloads.read(record.at, buffer[:0])
+	return data, record.tag, err
+}
+
+// Locate says where on disk a block's bytes begin.
+func (v Volume) Locate(id bls.ID) (file string, offset int64, _ error) {
+	b, err := v.lookup(blocksBucket, id)
+	if record := parseBlockRecord(b); record != nil {
+		return v.store.payloads.locate(record.at)
+	} else if err == nil {
+		err = fmt.Errorf("the block %x is not in the index", id[:8])
+	}
+	return "", 0, err
+}
+
+// Write puts blocks on disk. They count for nothing until they are added.
+func (v Volume) Write(blocks []Block) ([]Written, error) {
+	var size uint64
+	data := make([][]byte, len(blocks))
+	for i, b := range blocks {
+		data[i], size = b.Bytes(), size+uint64(len(b.Bytes()))
+	}
+	if err := v.store.checkRoom(size); err != nil {
+		return nil, err
+	}
+	locations, err := v.store.payloads.append(data)
+	if err != nil {
+		return nil, asFull(err)
+	}
+	written := make([]Written, len(blocks))
+	for i, b := range blocks {
+		written[i] = Written{b.ID(), blockRecord{locations[i], b.Tag}}
+	}
+	return written, nil
+}
+
+// Add puts blocks, whose tags the caller has checked, and then nodes in the index.
+// Each replaces a stored copy, which heals one that is damaged. If a node refers
+// to something that is not there, the error wraps ErrIncomplete, and only what
+// came before that node is added.
+func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
+	var refusal error
+	err := v.store.index.Update(func(tx *bbolt.Tx) (err error) {
+		var a admission
+		if a.blocks, err = v.stage(tx, blocksBucket); err != nil {
+			return err
+		}
+		if a.nodes, err = v.stage(tx, nodesBucket); err != nil {
+			return err
+		}
+		for _, b := range blocks {
+			if old := parseBlockRecord(a.blocks.get(b.id)); old != nil && !b.tagged() {
+				b.tag = old.tag // a small file may equal a block of a large one
+			}
+			a.blocks.added[b.id] = b.encode()
+		}
+		for _, n := range nodes {
+			if refusal = a.check(n); refusal != nil {
+				break
+			}
+			a.nodes.added[n.Hash] = encodeNode(n)
+		}
+		if err := a.blocks.write(); err != nil {
+			return err
+		}
+		return a.nodes.write()
+	})
+	if err != nil {
+		return asFull(err)
+	}
+	return refusal
+}
+
+// A staged is a bucket with records that are yet to be written.
+type staged struct {
+	bucket *bbolt.Bucket
+	added  map[digest.Hash][]byte
+}
+
+func (v Volume) stage(tx *bbolt.Tx, name string) (staged, error) {
+	b, err := v.makeBucket(tx, name)
+	return staged{b, map[digest.Hash][]byte{}}, err
+}
+
+// get returns nil for a record that is missing or corrupt.
+func (s staged) get(key digest.Hash) []byte {
+	if value, ok := s.added[key]; ok {
+		return value
+	}
+	value, _ := boltdb.Get(s.bucket, key[:])
+	return value
+}
+
+// write goes in the order of the keys: bbolt splits a page only at the commit,
+// and each insert before the end moves all that follows it.
+func (s staged) write() error {
+	for _, key := range slices.SortedFunc(maps.Keys(s.added), func(a, b digest.Hash) int { return bytes.Compare(a[:], b[:]) }) {
+		if err := boltdb.Put(s.bucket, key[:], s.added[key]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type admission struct{ blocks, nodes staged }
+
+// check returns an error unless all that n refers to is there, as n describes it.
+func (a admission) check(n *volume.Node) error {
+	for _, link := range n.Children {
+		if claim, _ := splitNode(a.nodes.get(link.Hash)); !bytes.HasPrefix(claim, link.Claim) {
+			return fmt.Errorf("%w: the tree node %x, as it is described", ErrIncomplete, link.Hash[:8])
+		}
+	}
+	for i, id := range slices.Concat(n.Tagged, n.Untagged) {
+		if record := parseBlockRecord(a.blocks.get(id)); record == nil || i < len(n.Tagged) && !record.tagged() {
+			return fmt.Errorf("%w: the block %x", ErrIncomplete, id[:8])
+		}
+	}
+	return nil
+}

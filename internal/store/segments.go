@@ -1,0 +1,228 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+)
+
+const (
+	defaultSegmentSize = 1 << 30
+	maxIdleSegments    = 256
+	payloadBucket      = "payloads" // sequence number → block
+	segmentName        = "%08d.seg"
+)
+
+var segmentFormat = boltdb.Format{Kind: "holdfast segment", Version: 1, Buckets: []string{payloadBucket}}
+
+// segments keeps payloads in numbered bbolt files, and appends to the last.
+// Ascending keys let bbolt fill its pages and write each byte once, which block
+// ids as keys would not. A broken file costs only the blocks in it.
+type segments struct {
+	dir   string
+	limit int64
+
+	appending sync.Mutex
+	active    *segment // nil until the first append, and after a failed one
+	started   bool
+
+	mu       sync.Mutex
+	released *sync.Cond
+	open     map[uint64]*segment
+}
+
+type segment struct {
+	*boltdb.DB
+	number uint64
+	mode   boltdb.Mode
+	users  int
+}
+
+func newSegments(dir string, limit int64) *segments {
+	s := &segments{dir: dir, limit: cmp.Or(limit, defaultSegmentSize), open: map[uint64]*segment{}}
+	s.released = sync.NewCond(&s.mu)
+	return s
+}
+
+func (s *segments) path(number uint64) string {
+	return filepath.Join(s.dir, fmt.Sprintf(segmentName, number))
+}
+
+// list returns the numbers of the segments, ascending.
+func (s *segments) list() (numbers []uint64, _ error) {
+	files, err := os.ReadDir(s.dir)
+	for _, file := range files {
+		var n uint64
+		if _, err := fmt.Sscanf(file.Name(), segmentName, &n); err == nil && file.Name() == fmt.Sprintf(segmentName, n) {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers, err
+}
+
+// acquire returns an open segment. The caller releases it.
+func (s *segments) acquire(number uint64, mode boltdb.Mode) (*segment, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for seg := s.open[number]; seg != nil; seg = s.open[number] {
+		switch stale := seg.Stale(); {
+		case stale == nil && seg.mode >= mode:
+			seg.users++
+			return seg, nil
+		case seg.users == 0:
+			s.drop(seg)
+		case stale != nil:
+			return nil, stale
+		default: // bbolt's lock admits a writer only when the readers have left
+			s.released.Wait()
+		}
+	}
+	for _, seg := range s.open {
+		if len(s.open) >= maxIdleSegments && seg.users == 0 {
+			s.drop(seg)
+		}
+	}
+	db, err := boltdb.Open(s.path(number), mode, segmentFormat)
+	if err != nil {
+		return nil, err
+	}
+	s.open[number] = &segment{db, number, mode, 1}
+	return s.open[number], nil
+}
+
+func (s *segments) drop(seg *segment) {
+	delete(s.open, seg.number)
+	_ = seg.Close() // all that was written to it has been synced
+}
+
+func (s *segments) release(seg *segment) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	seg.users--
+	s.released.Broadcast()
+}
+
+func (s *segments) close() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, seg := range s.open {
+		err = errors.Join(err, seg.Close())
+	}
+	return err
+}
+
+func isGone(err error) bool {
+	return errors.Is(err, boltdb.ErrCorrupt) || errors.Is(err, fs.ErrNotExist)
+}
+
+// view calls use with a block's bytes in the memory map, if it is there.
+func (s *segments) view(at location, use func(seg *segment, offset int64, data []byte)) error {
+	seg, err := s.acquire(at.segment, boltdb.ReadOnly)
+	if err != nil {
+		return err
+	}
+	defer s.release(seg)
+	return seg.View(func(tx *bbolt.Tx) error {
+		data := tx.Bucket([]byte(payloadBucket)).Get(boltdb.Number(at.number))
+		if len(data) != at.size {
+			return fmt.Errorf("%w: block %d is gone", boltdb.ErrCorrupt, at.number)
+		}
+		use(seg, boltdb.Offset(tx, data), data)
+		return nil
+	})
+}
+
+func (s *segments) read(at location, buffer []byte) ([]byte, error) {
+	var filled []byte
+	err := s.view(at, func(seg *segment, offset int64, data []byte) {
+		readAhead(seg.File(), offset, len(data))
+		filled = append(buffer, data...)
+	})
+	if isGone(err) {
+		return buffer, nil
+	}
+	return filled, err
+}
+
+func (s *segments) locate(at location) (file string, offset int64, err error) {
+	err = s.view(at, func(_ *segment, o int64, _ []byte) { offset = o })
+	return s.path(at.segment), offset, err
+}
+
+func (s *segments) append(blocks [][]byte) ([]location, error) {
+	s.appending.Lock()
+	defer s.appending.Unlock()
+	locations, err := s.tryAppend(blocks)
+	if isGone(err) { // the next segment need not be broken too
+		return s.tryAppend(blocks)
+	}
+	return locations, err
+}
+
+func (s *segments) tryAppend(blocks [][]byte) ([]location, error) {
+	if s.active == nil {
+		if err := s.activate(); err != nil {
+			return nil, err
+		}
+	}
+	seg, locations := s.active, make([]location, len(blocks))
+	var size int64
+	err := seg.Update(func(tx *bbolt.Tx) error {
+		b := tx.Bucket([]byte(payloadBucket))
+		b.FillPercent, size = 1, tx.Size()
+		for i, block := range blocks {
+			number, err := b.NextSequence()
+			if err != nil {
+				return err
+			}
+			if err := b.Put(boltdb.Number(number), block); err != nil {
+				return err
+			}
+			locations[i], size = location{seg.number, number, len(block)}, size+int64(len(block))
+		}
+		return nil
+	})
+	// After a failed sync, the pages that the kernel shows may not be those on disk.
+	// Nothing more is built on them.
+	if err != nil || size >= s.limit {
+		s.active = nil
+		s.release(seg)
+	}
+	return locations, err
+}
+
+// activate opens a segment for appending: after a start the last one, if it has
+// room, and otherwise a new one.
+func (s *segments) activate() error {
+	if err := durable.MkdirAll(s.dir); err != nil {
+		return err
+	}
+	numbers, err := s.list()
+	if err != nil {
+		return err
+	}
+	var last uint64
+	if len(numbers) > 0 {
+		last = numbers[len(numbers)-1]
+	}
+	info, err := os.Stat(s.path(last))
+	resume := !s.started && err == nil && info.Size() < s.limit
+	s.started = true
+	if !resume {
+		last++
+		if err := boltdb.Create(s.path(last), segmentFormat); err != nil {
+			return err
+		}
+	}
+	s.active, err = s.acquire(last, boltdb.ReadWrite)
+	return err
+}

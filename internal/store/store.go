@@ -1,0 +1,166 @@
+// Package store is a storage server's disk: one bbolt index of heads, tree nodes,
+// tags and block locations, and the blocks themselves in segments.
+//
+// Two rules keep it whole across a crash. A block is synced before the index
+// names it. And a node is admitted only when all that it refers to is there, so a
+// head is complete as soon as its two roots are.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+const (
+	indexFile   = "index.db"
+	segmentsDir = "segments"
+)
+
+// The buckets of the index.
+const (
+	keysBucket    = "keys"    // tenant → its key as the KMC certified it
+	powersBucket  = "powers"  // tenant → its checked powers
+	volumesBucket = "volumes" // for each "tenant/volume", a bucket with these three:
+
+	headsBucket  = "heads"  // version → signed head
+	nodesBucket  = "nodes"  // hash → claim and node
+	blocksBucket = "blocks" // id → location and tag
+)
+
+var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, volumesBucket}}
+
+var (
+	// ErrFull means that the disk has too little room for more blocks.
+	ErrFull = errors.New("the server's disk is full; it still serves, audits and deletes")
+	// ErrIncomplete means that a node or a head refers to what the store lacks.
+	ErrIncomplete = errors.New("it refers to something that the server does not hold")
+	// ErrConflict means that a head does not follow the latest one.
+	ErrConflict = errors.New("the head does not follow the volume's latest")
+)
+
+// Options adjust a store.
+type Options struct {
+	ReadOnly bool
+	// Reserve is the free space, in bytes, below which blocks are refused. Zero
+	// means a twentieth of the disk, up to 1 GiB.
+	Reserve uint64
+	// SegmentSize is the size at which a segment is closed. Zero means 1 GiB.
+	SegmentSize int64
+}
+
+// A Store is an open store. It is safe for concurrent use, and holds no
+// transaction between calls.
+type Store struct {
+	index    *boltdb.DB
+	payloads payloads
+	options  Options
+}
+
+// payloads is where the bytes of blocks are kept.
+type payloads interface {
+	// append stores blocks durably, and says where.
+	append(blocks [][]byte) ([]location, error)
+	// read appends a block to buffer, or nothing if it is gone. It does not check
+	// the bytes.
+	read(at location, buffer []byte) ([]byte, error)
+	// locate says where a person would find a block.
+	locate(at location) (file string, offset int64, err error)
+	close() error
+}
+
+// A location is a block's place among the payloads.
+type location struct {
+	segment, number uint64
+	size            int
+}
+
+// Create makes an empty store in dir, unless there is one.
+func Create(dir string) error {
+	if err := durable.MkdirAll(filepath.Join(dir, segmentsDir)); err != nil {
+		return err
+	}
+	if err := boltdb.Create(filepath.Join(dir, indexFile), indexFormat); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return nil
+}
+
+// Open opens the store that Create made in dir.
+func Open(dir string, options Options) (*Store, error) {
+	mode := boltdb.ReadWrite
+	if options.ReadOnly {
+		mode = boltdb.ReadOnly
+	}
+	index, err := boltdb.Open(filepath.Join(dir, indexFile), mode, indexFormat)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s has no %s; check that its disk is mounted, or restore the folder from a backup", dir, indexFile)
+	} else if err != nil {
+		return nil, err
+	}
+	return &Store{index, newSegments(filepath.Join(dir, segmentsDir), options.SegmentSize), options}, nil
+}
+
+// Close closes the store's files.
+func (s *Store) Close() error { return errors.Join(s.payloads.close(), s.index.Close()) }
+
+// get returns the value at key in the bucket at path, or nil.
+func (s *Store) get(key []byte, path ...string) (value []byte, err error) {
+	err = s.index.View(func(tx *bbolt.Tx) (err error) {
+		value, err = boltdb.Get(boltdb.Bucket(tx, path...), key)
+		return err
+	})
+	return value, err
+}
+
+func (s *Store) put(bucket, key string, value []byte) error {
+	return s.index.Update(func(tx *bbolt.Tx) error { return boltdb.Put(boltdb.Bucket(tx, bucket), []byte(key), value) })
+}
+
+// Key returns what PutKey stored for a tenant, or nil.
+func (s *Store) Key(tenant string) ([]byte, error) { return s.get([]byte(tenant), keysBucket) }
+
+// PutKey stores a tenant's certified key.
+func (s *Store) PutKey(tenant string, key []byte) error { return s.put(keysBucket, tenant, key) }
+
+// Powers returns what PutPowers stored for a tenant, or nil.
+func (s *Store) Powers(tenant string) ([]byte, error) { return s.get([]byte(tenant), powersBucket) }
+
+// PutPowers stores a tenant's powers, which the caller has checked.
+func (s *Store) PutPowers(tenant string, powers []byte) error {
+	return s.put(powersBucket, tenant, powers)
+}
+
+// A Volume is the part of a store that belongs to one volume, which need not exist
+// yet. Volumes share nothing, so one tenant can't probe for another's blocks.
+type Volume struct {
+	store *Store
+	id    volume.ID
+}
+
+// Volume returns the volume with that id.
+func (s *Store) Volume(id volume.ID) Volume { return Volume{s, id} }
+
+func (v Volume) bucket(tx *bbolt.Tx, name string) *bbolt.Bucket {
+	return boltdb.Bucket(tx, volumesBucket, v.id.Path(), name)
+}
+
+func (v Volume) makeBucket(tx *bbolt.Tx, name string) (*bbolt.Bucket, error) {
+	return boltdb.MakeBucket(tx, volumesBucket, v.id.Path(), name)
+}
+
+// lookup is get for what can be declared lost: a corrupt record or page gives nil.
+func (v Volume) lookup(bucket string, key [32]byte) ([]byte, error) {
+	value, err := v.store.get(key[:], volumesBucket, v.id.Path(), bucket)
+	if errors.Is(err, boltdb.ErrCorrupt) {
+		return nil, nil
+	}
+	return value, err
+}

@@ -1,0 +1,61 @@
+// Package textfile reads the small text files that people write, however their
+// editor or shell saved them.
+package textfile
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// MaxSize bounds a file.
+const MaxSize = 1 << 20
+
+// Read returns the text of a file in UTF-8, UTF-16 or UTF-32, with no byte-order
+// mark and with every line end as "\n".
+func Read(path string) (string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	b, err := io.ReadAll(io.LimitReader(f, MaxSize+1))
+	if err != nil {
+		return "", err
+	}
+	if len(b) > MaxSize {
+		return "", fmt.Errorf("%s is larger than %d bytes; is it the right file?", path, MaxSize)
+	}
+	if b, err = detect(b).NewDecoder().Bytes(b); err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
+	}
+	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimLeft(string(b), "\ufeff"))
+	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
+	// The decoders put U+FFFD for what they can't read.
+	if at := strings.IndexAny(text, "\x00"+string(utf8.RuneError)); at >= 0 {
+		return "", fmt.Errorf("%s, line %d: this is not Unicode text; save the file as UTF-8", path, 1+strings.Count(text[:at], "\n"))
+	}
+	return text, nil
+}
+
+// detect goes by the byte-order mark or, without one, by the zero byte that an
+// ASCII first character has in UTF-16.
+func detect(b []byte) encoding.Encoding {
+	starts := func(mark string) bool { return bytes.HasPrefix(b, []byte(mark)) }
+	switch {
+	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case starts("\xfe\xff"), starts("\x00"):
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case starts("\xff\xfe"), len(b) > 1 && b[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	}
+	return unicode.UTF8
+}

@@ -1,0 +1,73 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+)
+
+// CheckAddress checks the form HOST:PORT.
+func CheckAddress(address string) error {
+	_, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		return fmt.Errorf("%.80q is not an address; write HOST:PORT, as in 127.0.0.1:7400", address)
+	}
+	return nil
+}
+
+// Dial returns a connection that is made on first use, and again when it breaks.
+func Dial(address string, config *tls.Config, options ...grpc.DialOption) (*grpc.ClientConn, error) {
+	if err := CheckAddress(address); err != nil {
+		return nil, err
+	}
+	return grpc.NewClient("passthrough:///"+address, append(options,
+		grpc.WithTransportCredentials(credentials.NewTLS(config)),
+		grpc.WithStaticStreamWindowSize(streamWindow),
+		grpc.WithStaticConnWindowSize(connectionWindow),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: pingWait}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 2 * time.Second},
+			MinConnectTimeout: handshakeWait,
+		}),
+	)...)
+}
+
+// Identify returns the name of the storage server at address, without enrolling.
+// It waits for a server that is still starting, until ctx ends.
+func Identify(ctx context.Context, address string, authority pki.Fingerprint) (pki.Party, error) {
+	config := pki.AnonymousTLS(authority, pki.Party{Role: pki.Server})
+	config.NextProtos = []string{"h2"}
+	for {
+		raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err == nil {
+			return identify(ctx, tls.Client(raw, config))
+		}
+		select {
+		case <-ctx.Done():
+			return pki.Party{}, err
+		case <-time.After(200 * time.Millisecond):
+		}
+	}
+}
+
+// In TLS 1.3 the server proves who it is before it learns that we have no certificate.
+func identify(ctx context.Context, conn *tls.Conn) (pki.Party, error) {
+	defer conn.Close()
+	if err := conn.HandshakeContext(ctx); err != nil {
+		return pki.Party{}, err
+	}
+	return pki.PartyOf(conn.ConnectionState().PeerCertificates[0])
+}

@@ -1,0 +1,83 @@
+package transport
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+)
+
+// Enroll spends a token on the key in dir, which it makes if need be. It waits
+// for a KMC that is still starting, until ctx ends. The caller saves the identity
+// once all else is in place.
+func Enroll(ctx context.Context, dir, kmc string, token pki.Token, ownPublicKey []byte) (*pki.Identity, *pb.EnrollResponse, error) {
+	key, err := pki.EnsureKey(dir)
+	if err != nil {
+		return nil, nil, err
+	}
+	request, err := x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), key)
+	if err != nil {
+		return nil, nil, err
+	}
+
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var authority atomic.Pointer[x509.Certificate]
+	config := pki.AnonymousTLS(token.Authority, pki.TheKMC)
+	check := config.VerifyConnection
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if err := check(state); err != nil { // no use in waiting for this one
+			cancel(fmt.Errorf("%s is not the KMC that made the token: %w", kmc, err))
+			return err
+		}
+		authority.Store(state.PeerCertificates[1])
+		return nil
+	}
+	conn, err := Dial(kmc, config)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer conn.Close()
+	resp, err := pb.NewKeyServiceClient(conn).Enroll(ctx,
+		&pb.EnrollRequest{Secret: token.Secret[:], CertificateRequest: request, OwnPublicKey: ownPublicKey}, grpc.WaitForReady(true))
+	if status.Code(err) == codes.Canceled {
+		return nil, nil, context.Cause(ctx)
+	} else if err != nil {
+		return nil, nil, Explain("the KMC at "+kmc, err)
+	}
+	cert, err := x509.ParseCertificate(resp.GetCertificate())
+	if err != nil {
+		return nil, nil, err
+	}
+	id, err := pki.NewIdentity(key, cert, authority.Load())
+	return id, resp, err
+}
+
+// Renew replaces the certificate in dir if it is due.
+func Renew(ctx context.Context, kmc pb.KeyServiceClient, id *pki.Identity, dir string) error {
+	if !id.Due(time.Now()) {
+		return nil
+	}
+	resp, err := kmc.Renew(ctx, &pb.RenewRequest{})
+	if err != nil {
+		return Explain("the KMC", err)
+	}
+	cert, err := x509.ParseCertificate(resp.GetCertificate())
+	if err == nil {
+		err = id.Replace(cert)
+	}
+	if err != nil {
+		return err
+	}
+	return id.Save(dir)
+}

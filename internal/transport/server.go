@@ -1,0 +1,125 @@
+// Package transport is gRPC over mutual TLS as all of Holdfast uses it: the
+// settings that both ends must agree on, and who may call what.
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/status"
+)
+
+// Limits of one message.
+const (
+	// MessageTarget is the size at which a message is sent off. With one more block
+	// of the default size it stays under 1 MiB, the largest buffer that gRPC pools.
+	MessageTarget = 768 << 10
+	// MaxItems bounds the blocks, nodes or hashes in a message.
+	MaxItems = 4096
+)
+
+const (
+	// Fixed windows, because gRPC's own estimate grows too slowly for short
+	// transfers. The stream's gives 80 MB/s at a round trip of 100 ms.
+	streamWindow     = 8 << 20
+	connectionWindow = 16 << 20
+	// A server hangs up on a client that pings more often than pingFloor. The wait
+	// is long because a ping queues behind data on a slow link.
+	pingEvery = 30 * time.Second
+	pingFloor = 10 * time.Second
+	pingWait  = 2 * time.Minute
+
+	handshakeWait = 10 * time.Second
+	drainWait     = 20 * time.Second
+	maxStreams    = 64
+)
+
+// A Server serves gRPC with health checks and reflection, behind the table of
+// permissions.
+type Server struct {
+	*grpc.Server
+	health   *health.Server
+	log      *slog.Logger
+	statusOf func(error) codes.Code
+}
+
+// NewServer returns a server with no service yet. A handler may return plain
+// errors; statusOf gives their codes.
+func NewServer(config *tls.Config, log *slog.Logger, statusOf func(error) codes.Code) *Server {
+	s := &Server{health: health.NewServer(), log: log, statusOf: statusOf}
+	s.Server = grpc.NewServer(
+		grpc.Creds(credentials.NewTLS(config)),
+		grpc.ConnectionTimeout(handshakeWait),
+		grpc.StaticStreamWindowSize(streamWindow),
+		grpc.StaticConnWindowSize(connectionWindow),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingFloor, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingEvery, Timeout: pingWait}),
+		grpc.WaitForHandlers(true), // so that nobody closes a store under a handler
+		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (resp any, err error) {
+			err = s.handle(ctx, info.FullMethod, func() (err error) {
+				resp, err = handler(ctx, req)
+				return err
+			})
+			return resp, err
+		}),
+		grpc.StreamInterceptor(func(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+			return s.handle(stream.Context(), info.FullMethod, func() error { return handler(srv, stream) })
+		}),
+	)
+	grpc_health_v1.RegisterHealthServer(s, s.health)
+	reflection.Register(s)
+	return s
+}
+
+func (s *Server) handle(ctx context.Context, method string, handler func() error) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("a handler panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
+			err = status.Error(codes.Internal, "an internal error; see the server's log")
+		}
+	}()
+	if err = authorize(ctx, method); err == nil {
+		err = handler()
+	}
+	if _, isStatus := status.FromError(err); !isStatus {
+		err = status.Error(s.statusOf(err), err.Error())
+	}
+	if code := status.Code(err); code != codes.OK && code != codes.Aborted && ctx.Err() == nil {
+		s.log.Warn("request failed", "method", method, "caller", Caller(ctx).String(), "code", code, "error", status.Convert(err).Message())
+	}
+	return err
+}
+
+// Run serves until ctx ends, and then lets the calls under way finish.
+func (s *Server) Run(ctx context.Context, listener net.Listener) error {
+	for name := range s.GetServiceInfo() {
+		s.health.SetServingStatus(name, grpc_health_v1.HealthCheckResponse_SERVING)
+	}
+	s.log.Info("listening", "address", listener.Addr().String())
+	failed := make(chan error, 1)
+	go func() { failed <- s.Serve(listener) }()
+	select {
+	case err := <-failed:
+		s.Stop()
+		return err
+	case <-ctx.Done():
+	}
+	s.log.Info("draining")
+	s.health.Shutdown()
+	defer time.AfterFunc(drainWait, s.Stop).Stop()
+	s.GracefulStop()
+	<-failed
+	return nil
+}
