@@ -53,21 +53,23 @@ func Identify(ctx context.Context, address string, authority pki.Fingerprint) (p
 	for {
 		raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 		if err == nil {
-			return identify(ctx, tls.Client(raw, config))
+			return identify(ctx, address, tls.Client(raw, config))
 		}
 		select {
 		case <-ctx.Done():
-			return pki.Party{}, err
+			return pki.Party{}, fmt.Errorf("%w from the server at %s: %w", ErrUnreachable, address, err)
 		case <-time.After(200 * time.Millisecond):
 		}
 	}
 }
 
 // In TLS 1.3 the server proves who it is before it learns that we have no certificate.
-func identify(ctx context.Context, conn *tls.Conn) (pki.Party, error) {
+func identify(ctx context.Context, address string, conn *tls.Conn) (pki.Party, error) {
 	defer conn.Close()
-	if err := conn.HandshakeContext(ctx); err != nil {
-		return pki.Party{}, err
+	if err := conn.HandshakeContext(ctx); ctx.Err() != nil {
+		return pki.Party{}, fmt.Errorf("%w from the server at %s in time", ErrUnreachable, address)
+	} else if err != nil {
+		return pki.Party{}, fmt.Errorf("%s is not a storage server of the KMC that made the token: %w", address, err)
 	}
 	return pki.PartyOf(conn.ConnectionState().PeerCertificates[0])
 }

@@ -2,7 +2,9 @@ package volume
 
 import (
 	"errors"
+	"fmt"
 	"iter"
+	"path"
 
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
@@ -18,11 +20,13 @@ const newWeight = 1
 type Index struct {
 	catalog *bplusht.Tree
 	small   *hht.Tree
+	edits   uint64
+	parent  string // neither this name nor any above it is a file
 }
 
 // OpenIndex returns the index under h, which checks all that it reads from src.
 func OpenIndex(src bplusht.Source, h *Head) *Index {
-	return &Index{bplusht.Open(src, h.Catalog, h.Params.CatalogOrder), hht.Open(src, h.Small)}
+	return &Index{catalog: bplusht.Open(src, h.Catalog, h.Params.CatalogOrder), small: hht.Open(src, h.Small)}
 }
 
 // IsLost reports whether err says that a node of a tree is missing or altered.
@@ -35,6 +39,19 @@ func IsLost(err error) bool {
 func (x *Index) Lookup(name string) (*Entry, error) {
 	_, e, err := x.lookup(name)
 	return e, err
+}
+
+// Stat is Lookup, but a name that only has entries under it gives a bare folder.
+func (x *Index) Stat(name string) (*Entry, error) {
+	position, e, err := x.lookup(name)
+	if e != nil || err != nil || position == x.catalog.Sums().Items {
+		return e, err
+	}
+	next, err := x.catalog.At(position)
+	if err != nil || !Under(NameOf(next.Key), name) {
+		return nil, err
+	}
+	return &Entry{Name: name, Kind: Folder}, nil
 }
 
 func (x *Index) lookup(name string) (position uint64, _ *Entry, _ error) {
@@ -51,16 +68,17 @@ func (x *Index) lookup(name string) (position uint64, _ *Entry, _ error) {
 }
 
 // Positions returns where the keys from lo up to hi begin and end in the
-// catalog. An empty hi means no bound.
+// catalog.
 func (x *Index) Positions(lo, hi string) (from, to uint64, err error) {
-	if from, _, err = x.catalog.Search(lo); err != nil || hi == "" {
-		return from, x.catalog.Sums().Items, err
+	if from, _, err = x.catalog.Search(lo); err != nil {
+		return 0, 0, err
 	}
 	to, _, err = x.catalog.Search(hi)
 	return from, to, err
 }
 
-// Under yields name and everything under it, in the catalog's order.
+// Under yields name and everything under it, in the catalog's order. Like the
+// other sequences here, it can go on after a lost node.
 func (x *Index) Under(name string) iter.Seq2[Entry, error] { return x.entries(KeyRange(name)) }
 
 // WithPrefix yields the entries whose names begin with prefix.
@@ -75,16 +93,24 @@ func (x *Index) WithPrefix(prefix string) iter.Seq2[Entry, error] {
 }
 
 func (x *Index) entries(lo, hi string) iter.Seq2[Entry, error] {
-	from, to, err := x.Positions(lo, hi)
-	if err != nil {
+	// A lost node at either end is left for the scan to meet.
+	from, _, err := x.catalog.Search(lo)
+	to := x.catalog.Sums().Items
+	if hi != "" && (err == nil || IsLost(err)) {
+		to, _, err = x.catalog.Search(hi)
+		if lost, ok := errors.AsType[*bplusht.LostError](err); ok && lost.First < hi {
+			to += lost.Items
+		}
+	}
+	if err != nil && !IsLost(err) {
 		return func(yield func(Entry, error) bool) { yield(Entry{}, err) }
 	}
 	return parsed(x.catalog.Scan(from, to), ParseEntry)
 }
 
-// Leaves yields the leaves of a large file's tree, from position from on.
-func Leaves(file *bplusht.Tree, from uint64) iter.Seq2[Leaf, error] {
-	return parsed(file.Scan(from, file.Sums().Items), ParseLeaf)
+// Leaves yields the leaves of a large file's tree, from position from up to position to.
+func Leaves(file *bplusht.Tree, from, to uint64) iter.Seq2[Leaf, error] {
+	return parsed(file.Scan(from, to), ParseLeaf)
 }
 
 func parsed[T any](items iter.Seq2[bplusht.Item, error], parse func(bplusht.Item) (T, error)) iter.Seq2[T, error] {
@@ -94,16 +120,24 @@ func parsed[T any](items iter.Seq2[bplusht.Item, error], parse func(bplusht.Item
 			if err == nil {
 				value, err = parse(it)
 			}
-			if !yield(value, err) || err != nil {
+			if !yield(value, err) {
 				return
 			}
 		}
 	}
 }
 
-// Put adds e, or replaces the entry of that name. It chooses e.Place.
+// Put adds e, or replaces the entry of that name, and chooses e.Place. If e is no
+// folder, what was under that name goes.
 func (x *Index) Put(e Entry) error {
+	if err := x.CheckParents(e.Name); err != nil {
+		return err
+	}
 	position, old, err := x.lookup(e.Name)
+	if err == nil && e.Kind != Folder && (old == nil || old.Kind == Folder) {
+		old = nil
+		_, err = x.Remove(e.Name)
+	}
 	if err != nil {
 		return err
 	}
@@ -120,12 +154,32 @@ func (x *Index) Put(e Entry) error {
 	case err != nil:
 		return err
 	case old == nil:
+		x.edits++
 		return x.catalog.Insert(position, e.Item())
 	case *old == e:
 		return nil
 	}
+	if old.Stamp = e.Stamp; *old != e {
+		x.edits++
+	}
 	return x.catalog.Set(position, e.Item())
 }
+
+// CheckParents refuses a name under a file. A parent with no entry is a folder.
+func (x *Index) CheckParents(name string) error {
+	for dir := path.Dir(name); dir != "." && !Under(x.parent, dir); dir = path.Dir(dir) {
+		if e, err := x.Lookup(dir); err != nil {
+			return err
+		} else if e != nil && e.Kind != Folder {
+			return fmt.Errorf("%q can't be stored, because %q is not a folder; remove that first, or choose another name", name, dir)
+		}
+	}
+	x.parent = path.Dir(name)
+	return nil
+}
+
+// Edits counts the entries that were added, removed, or changed in more than their stamp.
+func (x *Index) Edits() uint64 { return x.edits }
 
 func (x *Index) modifySmall(old, e *Entry) error {
 	if old.Block == e.Block {
@@ -160,6 +214,7 @@ func (x *Index) removeAt(position uint64) error {
 	if err != nil {
 		return err
 	}
+	x.edits++
 	return x.catalog.Delete(position)
 }
 

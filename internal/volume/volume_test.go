@@ -141,10 +141,23 @@ func TestIndexKeepsBothTreesInStep(t *testing.T) {
 				continue
 			case 1:
 				check(x.Flush(&head, src.store))
+			case 2:
+				e.Kind = volume.Folder
 			default:
 				e.Kind, e.Size, e.Block = volume.Small, uint64(step+1), bls.ID{byte(step)}
 			}
-			check(x.Put(e))
+			underFile := false
+			for n, other := range model {
+				underFile = underFile || other.Kind != volume.Folder && strings.HasPrefix(e.Name, n+"/")
+			}
+			if err := x.Put(e); underFile != (err != nil) {
+				t.Fatalf("Put(%q): %v", e.Name, err)
+			} else if underFile {
+				continue
+			}
+			maps.DeleteFunc(model, func(n string, _ volume.Entry) bool {
+				return e.Kind != volume.Folder && strings.HasPrefix(n, e.Name+"/")
+			})
 			model[e.Name] = e
 		}
 		check(x.Flush(&head, src.store))

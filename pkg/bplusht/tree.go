@@ -81,14 +81,15 @@ func (t *Tree) AtByte(offset uint64) (Sums, Item, error) {
 }
 
 // Search returns the position of the first item whose key is not less than key,
-// and whether that item has exactly this key.
+// and whether that item has exactly this key. With a *LostError, it returns the
+// position at which the lost node begins.
 func (t *Tree) Search(key string) (position uint64, found bool, err error) {
 	if t.height == 0 {
 		return 0, false, t.broken
 	}
 	before, it, err := t.find(func(_ Sums, last string) bool { return last >= key })
 	if err != nil {
-		return 0, false, err
+		return before.Items, false, err
 	}
 	if it.Key < key {
 		return t.top.Items, false, nil
@@ -97,8 +98,9 @@ func (t *Tree) Search(key string) (position uint64, found bool, err error) {
 }
 
 // Scan yields the items at positions from up to, but not including, to. It keeps
-// only the nodes on its current path. An error ends the sequence. The tree must
-// not be edited meanwhile.
+// only the nodes on its current path. A *LostError stands for the items of that
+// node, and any other error ends the sequence. The tree must not be edited
+// meanwhile.
 func (t *Tree) Scan(from, to uint64) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		if t.broken != nil {
@@ -116,8 +118,8 @@ func (t *Tree) scan(e entry, height int, from, to uint64, yield func(Item, error
 	}
 	n, err := t.load(&e, height)
 	if err != nil {
-		yield(Item{}, err)
-		return false
+		_, lost := errors.AsType[*LostError](err)
+		return yield(Item{}, err) && lost
 	}
 	starts := make([]uint64, len(n.entries))
 	for i := 1; i < len(starts); i++ {

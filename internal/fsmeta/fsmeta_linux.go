@@ -1,0 +1,24 @@
+package fsmeta
+
+import (
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// CanSyncAll says whether SyncAll does anything here.
+const CanSyncAll = true
+
+// SyncAll syncs the whole file system that holds dir, which is far quicker than
+// syncing many files in turn.
+func SyncAll(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd())))
+}
+
+func changeTime(st *syscall.Stat_t) *syscall.Timespec { return &st.Ctim }

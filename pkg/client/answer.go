@@ -1,0 +1,78 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"google.golang.org/grpc"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+// An answer reads the server's answer to a challenge. It reaches io.EOF only if
+// the server has signed all of it.
+type answer struct {
+	client     *Client
+	stream     grpc.ServerStreamingClient[pb.ProveResponse]
+	cancel     context.CancelFunc
+	transcript pki.Transcript
+	unread     []byte
+	err        error
+}
+
+func (s *session) ask(head *volume.SignedHead, c challenge.Challenge) (io.ReadCloser, error) {
+	encoded, err := c.MarshalBinary()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(s.ctx)
+	stream, err := s.client.css.Prove(ctx, &pb.ProveRequest{Volume: s.ref, Version: head.Version, Challenge: encoded})
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	return &answer{client: s.client, stream: stream, cancel: cancel, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
+}
+
+func (a *answer) Read(b []byte) (int, error) {
+	if len(a.unread) == 0 && a.err == nil {
+		a.err = a.receive()
+	}
+	if a.err != nil {
+		return 0, a.err
+	}
+	n := copy(b, a.unread)
+	a.unread = a.unread[n:]
+	return n, nil
+}
+
+func (a *answer) receive() error {
+	resp, err := a.stream.Recv()
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if a.unread = resp.GetAnswer(); len(a.unread) > 0 {
+		_, _ = a.transcript.Write(a.unread) // never fails
+		return nil
+	}
+	if resp.GetEndorsement() == nil {
+		return fmt.Errorf("%w: it ends without a signature", challenge.ErrFalseAnswer)
+	}
+	if _, err := a.transcript.Statement().Check(resp.GetEndorsement(), a.client.identity.Authority, a.client.server()); err != nil {
+		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
+	}
+	if _, err := a.stream.Recv(); err == nil {
+		return fmt.Errorf("%w: it goes on after its signature", challenge.ErrFalseAnswer)
+	}
+	return io.EOF
+}
+
+func (a *answer) Close() error {
+	a.cancel()
+	return nil
+}

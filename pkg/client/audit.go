@@ -1,0 +1,255 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+// The defaults of a sampled audit, which come to 459 blocks.
+const (
+	DefaultConfidence = 0.99
+	DefaultLoss       = 0.01
+)
+
+const (
+	auditAttempts = 2
+	retryPause    = 200 * time.Millisecond
+)
+
+// AuditOptions say what to audit. The zero value samples the whole volume.
+type AuditOptions struct {
+	// Names are the files and folders in scope. None means the whole volume.
+	Names []string
+	// Full challenges everything in scope. A sample can't find one bad block in a million.
+	Full bool
+	// A sample notices, with probability Confidence, that the share Loss of the
+	// blocks in scope, or of the small files, is damaged. Zero means the default.
+	Confidence, Loss float64
+	// Progress, if set, is told how many blocks and small files are proved, and of how many.
+	Progress func(done, total uint64)
+}
+
+// A Verdict is the outcome of an audit.
+type Verdict string
+
+// The verdicts.
+const (
+	Intact      Verdict = "intact"
+	Damaged     Verdict = "damaged"
+	Rollback    Verdict = "rollback"
+	Unreachable Verdict = "unreachable"
+)
+
+// An AuditResult says what an audit checked and found.
+type AuditResult struct {
+	Verdict Verdict
+	Snapshot
+	// Entries, Bytes, Blocks and SmallFiles are the size of the scope.
+	Entries, Bytes, Blocks, SmallFiles uint64
+	BlocksChecked, SmallFilesChecked   uint64
+	// Complete says that everything in scope was challenged, not a sample.
+	Complete bool
+	// ProofBytes counts all messages from the server.
+	ProofBytes uint64
+	// Damage may be empty although the verdict is Damaged, if the answer was false
+	// as a whole. Truncated says that it ends after 100,000 ranges.
+	Damage    []Damage
+	Truncated bool
+}
+
+// Audit has the server prove that it holds the latest version.
+//
+// The error is nil only if the verdict is Intact. With the other verdicts it wraps
+// ErrDamaged, ErrRollback or ErrUnreachable, and the result is still returned.
+func (v *Volume) Audit(ctx context.Context, options AuditOptions) (*AuditResult, error) {
+	c, err := options.challenge()
+	if err != nil {
+		return nil, err
+	}
+	a := &audit{Volume: v, challenge: c, progress: options.Progress}
+	for attempt := 1; ; attempt++ {
+		if err = a.attempt(ctx); verdictOf(err) != Unreachable || attempt == auditAttempts || ctx.Err() != nil {
+			break
+		}
+		time.Sleep(retryPause)
+	}
+	if a.result.Verdict = verdictOf(err); a.result.Verdict == "" {
+		return nil, err
+	}
+	return &a.result, err
+}
+
+func (o *AuditOptions) challenge() (c challenge.Challenge, err error) {
+	c = challenge.Challenge{Seed: challenge.NewSeed(), Full: o.Full}
+	if c.Names, err = cleanNames(o.Names); err != nil {
+		return c, err
+	}
+	if !o.Full {
+		c.Samples, err = challenge.SampleSize(cmp.Or(o.Confidence, DefaultConfidence), cmp.Or(o.Loss, DefaultLoss))
+	}
+	if err == nil {
+		_, err = c.MarshalBinary()
+	}
+	return c, invalid(err)
+}
+
+// verdictOf returns "" for an error that says nothing of the server.
+func verdictOf(err error) Verdict {
+	switch {
+	case err == nil:
+		return Intact
+	case errors.Is(err, ErrRollback):
+		return Rollback
+	case errors.Is(err, ErrDamaged):
+		return Damaged
+	case errors.Is(err, ErrUnreachable):
+		return Unreachable
+	}
+	return ""
+}
+
+// An audit keeps its challenge, and the version that it was put to, from one
+// attempt to the next.
+type audit struct {
+	*Volume
+	challenge challenge.Challenge
+	version   uint64
+	progress  func(done, total uint64)
+	result    AuditResult
+}
+
+func (a *audit) attempt(ctx context.Context) error {
+	s, err := a.newSession(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.cancel()
+	if err = s.refresh(a.version); err == nil {
+		err = a.run(s)
+	}
+	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), s.kmcErr == nil
+	a.result.ProofBytes += s.traffic.received.Load()
+	err = asVerdict(err)
+	a.remember(s, verdictOf(err))
+	return err
+}
+
+// asVerdict sorts the errors that an answer can end in. A server can always refuse
+// to answer, so a refusal is no verdict, whatever reason it gives.
+func asVerdict(err error) error {
+	_, remote := errors.AsType[*transport.RemoteError](err)
+	switch code := transport.CodeOf(err); {
+	case verdictOf(err) != "":
+		return err
+	case errors.Is(err, challenge.ErrFalseAnswer), code == codes.NotFound:
+		return classified{err, ErrDamaged}
+	case errors.Is(err, challenge.ErrNoSuchName):
+		return errorf(ErrNotFound, "%w; 'tvm-agent ls' lists what the volume has", err)
+	case remote && code != codes.PermissionDenied && code != codes.Unauthenticated:
+		return classified{err, ErrUnreachable}
+	}
+	return err
+}
+
+func (a *audit) run(s *session) error {
+	if s.head == nil && len(a.challenge.Names) == 0 {
+		a.result.Complete = true
+		return s.checkAbsence()
+	}
+	head, err := s.at(a.version)
+	if err != nil {
+		return err
+	}
+	if err := s.sendPowers(head.Params); err != nil {
+		return err
+	}
+	if err := a.collectDebt(s, head); err != nil {
+		return err
+	}
+	a.version = head.Version
+	return a.put(s, head, a.challenge)
+}
+
+// collectDebt puts the challenge that an earlier audit got no answer to. It can't
+// stand in for a fresh one, because the server has had time to prepare.
+func (a *audit) collectDebt(s *session, head *volume.SignedHead) error {
+	var owed challenge.Challenge
+	if s.state.OwedVersion == head.Version && owed.UnmarshalBinary(s.state.Owed) == nil && owed.Seed != a.challenge.Seed {
+		if err := a.put(s, head, owed); !errors.Is(err, challenge.ErrNoSuchName) {
+			return err
+		}
+	}
+	return nil
+}
+
+// remember updates what the agent knows of the volume's health.
+func (a *audit) remember(s *session, verdict Verdict) {
+	whole := a.result.Complete && len(a.challenge.Names) == 0
+	switch {
+	case verdict == Unreachable && a.version != 0 && !a.challenge.Full:
+		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
+		a.note(func(st *state) { st.Owed, st.OwedVersion = owed, a.version })
+	case verdict == Damaged:
+		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = true, nil, 0 })
+	case verdict == Intact && (s.state.Owed != nil || s.state.Damaged && whole):
+		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = st.Damaged && !whole, nil, 0 })
+	}
+}
+
+func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) error {
+	verifier, err := challenge.NewVerifier(head.Bytes, a.client.key.Public())
+	if err != nil {
+		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
+	}
+	if a.progress != nil {
+		verifier.Progress = func(r *challenge.Report) {
+			total := r.Blocks + r.Small
+			if !r.Complete {
+				total = min(r.Blocks, uint64(c.Samples)) + min(r.Small, uint64(c.Samples))
+			}
+			a.progress(r.BlocksChecked+r.SmallChecked, total)
+		}
+	}
+	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) { return s.ask(head, c) })
+	a.result = AuditResult{
+		Entries: report.Entries, Bytes: report.Bytes, Blocks: report.Blocks, SmallFiles: report.Small,
+		BlocksChecked: report.BlocksChecked, SmallFilesChecked: report.SmallChecked,
+		Complete: report.Complete, Truncated: report.Truncated, ProofBytes: a.result.ProofBytes,
+	}
+	for _, d := range report.Damage {
+		a.result.Damage = append(a.result.Damage, s.nameDamage(head, d)...)
+	}
+	return err
+}
+
+// nameDamage finds the names that a lost run of the catalog had. The parents of
+// the lost nodes know the first and the last.
+func (s *session) nameDamage(head *volume.SignedHead, d challenge.Damage) (named []Damage) {
+	if d.Name != "" {
+		return []Damage{{Name: d.Name, Offset: d.Offset, Length: d.Length, Reason: d.Reason}}
+	}
+	for _, err := range bplusht.Open(s.nodes, head.Catalog, 0).Scan(d.Offset, d.Offset+d.Length) {
+		if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
+			named = append(named, catalogDamage(lost))
+		}
+	}
+	if len(named) == 0 {
+		return []Damage{{Reason: d.Reason}}
+	}
+	return named
+}
+
+func catalogDamage(lost *bplusht.LostError) Damage {
+	return Damage{Name: volume.NameOf(lost.First), Through: volume.NameOf(lost.Last), Reason: challenge.LostIndex}
+}

@@ -1,0 +1,140 @@
+// Package client stores files on a Holdfast server, reads them back, and audits
+// them. It is what tvm-agent is made of.
+//
+// The server is not trusted. Every operation first establishes the volume's latest
+// signed head, and checks all that it then reads against that head.
+//
+// Names are strings of any bytes but NUL, with '/' between their parts.
+package client
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"time"
+
+	"google.golang.org/grpc"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/armor"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// DefaultVolume is the name of the volume that tvm-agent uses unless told otherwise.
+const DefaultVolume = "default"
+
+const defaultTimeout = 30 * time.Second
+
+// Options adjust a Client. The zero value is ready for use.
+type Options struct {
+	// KMC and CSS replace the addresses given at enrolment. The server must still
+	// have the name that it had then.
+	KMC, CSS string
+	// Timeout is how long the server may stay silent. Zero means 30 s. An operation
+	// that makes progress may take any time.
+	Timeout time.Duration
+	// Warn, if set, is told what went wrong without failing an operation.
+	Warn func(error)
+}
+
+// A Client is an enrolled agent. It is safe for concurrent use, and several
+// processes may share one folder.
+type Client struct {
+	dir      string
+	options  Options
+	settings settings
+	identity *pki.Identity
+	seed     [bls.SeedSize]byte
+	key      *bls.SecretKey
+
+	kmcConn, cssConn *grpc.ClientConn
+	kmc              pb.KeyServiceClient
+	css              pb.StorageServiceClient
+}
+
+// Open opens the folder that Enroll has filled. It calls no server yet.
+func Open(dir string, options Options) (*Client, error) {
+	c := &Client{dir: dir, options: options}
+	if c.options.Warn == nil {
+		c.options.Warn = func(error) {}
+	}
+	c.options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
+	var err error
+	if c.identity, err = pki.Load(dir); errors.Is(err, pki.ErrNoIdentity) {
+		return nil, fmt.Errorf("%w; run 'tvm-agent enroll' first, or check --dir", err)
+	} else if err != nil {
+		return nil, err
+	}
+	if c.identity.Role != pki.Tenant {
+		return nil, fmt.Errorf("%s belongs to %v, and only a tenant can do this", dir, c.identity.Party)
+	}
+	if err := c.settings.read(dir); err != nil {
+		return nil, err
+	}
+	if err := c.loadKey(); err != nil {
+		return nil, err
+	}
+	c.options.KMC, c.options.CSS = cmp.Or(options.KMC, c.settings.KMC), cmp.Or(options.CSS, c.settings.CSS)
+	return c, c.dial()
+}
+
+func (c *Client) loadKey() (err error) {
+	path := filepath.Join(c.dir, keyFile)
+	if c.seed, err = armor.TenantKey.ReadKey(path); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s is missing; restore it from a backup, or enrol again into a new folder", path)
+	} else if err != nil {
+		return err
+	}
+	// With the wrong key, every honest answer would look false.
+	if c.key = bls.NewSecretKey(c.seed); string(c.key.Public().Bytes()) != string(c.settings.PublicKey) {
+		return fmt.Errorf("%s is not the key that the tenant %s enrolled with; restore the right one", path, c.identity.Name)
+	}
+	return nil
+}
+
+func (c *Client) dial() (err error) {
+	if c.kmcConn, err = transport.Dial(c.options.KMC, c.identity.ClientTLS(pki.TheKMC)); err != nil {
+		return err
+	}
+	c.cssConn, err = transport.Dial(c.options.CSS, c.identity.ClientTLS(c.server()),
+		grpc.WithUnaryInterceptor(watchCall), grpc.WithStreamInterceptor(watchStream))
+	if err != nil {
+		return errors.Join(err, c.kmcConn.Close())
+	}
+	c.kmc, c.css = pb.NewKeyServiceClient(c.kmcConn), pb.NewStorageServiceClient(c.cssConn)
+	return nil
+}
+
+func (c *Client) server() pki.Party { return pki.Party{Role: pki.Server, Name: c.settings.Server} }
+
+// Tenant returns the name that the client enrolled under.
+func (c *Client) Tenant() string { return c.identity.Name }
+
+// Close closes the client's connections.
+func (c *Client) Close() error { return errors.Join(c.kmcConn.Close(), c.cssConn.Close()) }
+
+// A Volume is a set of files under one signed head. The first Put makes it. It is
+// safe for concurrent use.
+type Volume struct {
+	client *Client
+	id     volume.ID
+}
+
+// Volume returns the tenant's volume of that name. It calls no server.
+func (c *Client) Volume(name string) *Volume {
+	return &Volume{c, volume.ID{Tenant: c.identity.Name, Volume: name}}
+}
+
+// A Snapshot says which version of a volume an operation saw or made.
+type Snapshot struct {
+	// Version is zero if the volume has none yet.
+	Version uint64
+	// Fresh says that the KMC confirmed the server's latest version. Without the
+	// KMC, a server could hide versions that only other agents have seen.
+	Fresh bool
+}

@@ -1,0 +1,187 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/pipeline"
+	"github.com/holdfast-pdp/holdfast/internal/seal"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+// A sink takes a file's content in order.
+type sink interface {
+	Append(data []byte) error
+	// Skip stands for n zeros.
+	Skip(n uint64) error
+}
+
+// A download is the mirror of an ingest. One goroutine walks the trees and adds
+// fetches; many get, check and decrypt blocks; and one writes, in order.
+type download struct {
+	*session
+	head    *volume.SignedHead
+	sealer  *seal.Sealer
+	options GetOptions
+	total   uint64
+	result  GetResult
+	add     func(*fetch, int) error
+}
+
+// A fetch is a block to get, or only a step to take in its turn.
+type fetch struct {
+	leaf volume.Leaf // a hole for a step
+	// then gets the content, or why there is none.
+	then func(content []byte, reason challenge.Reason) error
+
+	content []byte
+	reason  challenge.Reason
+}
+
+func (d *download) run(walk func() error) error {
+	return pipeline.Pipeline[*fetch]{
+		MaxBytes: transport.MessageTarget, MaxItems: piecesPerBatch, Work: d.receive,
+		Finish: func(fetches []*fetch) error {
+			for _, f := range fetches {
+				if err := f.then(f.content, f.reason); err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}.Run(d.ctx, func(add func(*fetch, int) error) error {
+		d.add = add
+		return walk()
+	})
+}
+
+// step has do run in its turn, on the goroutine that writes.
+func (d *download) step(do func() error) error {
+	return d.add(&fetch{then: func([]byte, challenge.Reason) error { return do() }}, 0)
+}
+
+func (d *download) receive(ctx context.Context, fetches []*fetch) error {
+	var waiting []*fetch
+	req := &pb.GetBlocksRequest{Volume: d.ref}
+	for _, f := range fetches {
+		if !f.leaf.IsHole() {
+			f.reason, waiting, req.Ids = challenge.Lost, append(waiting, f), append(req.Ids, f.leaf.Block[:])
+		}
+	}
+	if len(waiting) == 0 {
+		return nil
+	}
+	stream, err := d.client.css.GetBlocks(ctx, req)
+	for err == nil {
+		var resp *pb.GetBlocksResponse
+		resp, err = stream.Recv()
+		if n := len(resp.GetBlocks()); err == nil && (n == 0 || n > len(waiting)) {
+			return errorf(ErrDamaged, "%v sent other blocks than it was asked for", d.client.server())
+		}
+		for _, stored := range resp.GetBlocks() {
+			if err := d.open(waiting[0], stored); err != nil {
+				return err
+			}
+			waiting = waiting[1:]
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// open leaves f as lost unless stored is its block.
+func (d *download) open(f *fetch, stored []byte) (err error) {
+	if bls.NewBlock(stored).ID() != f.leaf.Block {
+		return nil
+	}
+	f.reason = ""
+	if f.content, err = d.sealer.Open(stored); err == nil && uint64(len(f.content)) != f.leaf.Length {
+		err = fmt.Errorf("%w: a block is not as long as its leaf says", challenge.ErrBadVolume)
+	}
+	return err
+}
+
+// copy has the content of the file e written to out.
+func (d *download) copy(e *volume.Entry, out sink) error {
+	if e.Kind == volume.Small {
+		return d.copyLeaf(e.Name, 0, volume.Leaf{Block: e.Block, Length: e.Size}, out)
+	}
+	var offset uint64
+	for leaf, err := range volume.Leaves(bplusht.Open(d.nodes, e.Root, 0), 0, e.Root.Items) {
+		if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
+			leaf = volume.Leaf{Length: lost.Bytes}
+			damage := Damage{Name: e.Name, Offset: offset, Length: lost.Bytes, Reason: challenge.LostIndex}
+			err = d.step(func() error { return d.damaged(damage) })
+		}
+		if err == nil {
+			err = d.copyLeaf(e.Name, offset, leaf, out)
+		}
+		if offset += leaf.Length; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *download) copyLeaf(name string, offset uint64, leaf volume.Leaf, out sink) error {
+	size := int(leaf.Length)
+	if leaf.IsHole() {
+		size = 0
+	}
+	return d.add(&fetch{leaf: leaf, then: func(content []byte, reason challenge.Reason) error {
+		if reason != "" {
+			if err := d.damaged(Damage{Name: name, Offset: offset, Length: leaf.Length, Reason: reason}); err != nil {
+				return err
+			}
+		}
+		if d.result.Bytes += leaf.Length; d.options.Progress != nil {
+			d.options.Progress(d.result.Bytes, d.total)
+		}
+		if content == nil {
+			return out.Skip(leaf.Length)
+		}
+		return out.Append(content)
+	}}, size)
+}
+
+// damaged records a loss, and ends the download unless it is to salvage the rest.
+func (d *download) damaged(damage Damage) error {
+	found := d.result.Damage
+	if n := len(found); n > 0 && damage.Length > 0 && found[n-1].Name == damage.Name && found[n-1].Offset+found[n-1].Length == damage.Offset {
+		found[n-1].Length += damage.Length
+	} else {
+		d.result.Damage = append(found, damage)
+	}
+	if d.options.Salvage {
+		return nil
+	}
+	return fmt.Errorf("%w: %v; --salvage gets the rest, with zeros in its place", ErrDamaged, damage)
+}
+
+// A streamSink writes holes out.
+type streamSink struct {
+	ctx context.Context
+	out io.Writer
+}
+
+func (s streamSink) Append(data []byte) error {
+	_, err := s.out.Write(data)
+	return err
+}
+
+func (s streamSink) Skip(n uint64) (err error) {
+	for n > 0 && err == nil {
+		chunk := min(n, uint64(len(zeros)))
+		n, err = n-chunk, errors.Join(s.Append(zeros[:chunk]), context.Cause(s.ctx))
+	}
+	return err
+}

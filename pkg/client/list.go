@@ -1,0 +1,87 @@
+package client
+
+import (
+	"context"
+	"io/fs"
+	"strings"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/fsmeta"
+	"github.com/holdfast-pdp/holdfast/internal/seal"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// An Entry is a file, a folder or a symbolic link in a volume.
+type Entry struct {
+	Name string
+	// Mode has the type and the permissions.
+	Mode     fs.FileMode
+	Size     uint64
+	Modified time.Time
+	// Target is set for a link.
+	Target string
+}
+
+// ListOptions adjust a listing.
+type ListOptions struct {
+	// Version is the version to list. Zero means the latest.
+	Version uint64
+}
+
+// List calls visit for every entry whose name begins with prefix, each folder
+// before its contents. The listing is proved complete. A prefix that matches
+// nothing gives ErrNotFound, unless it is empty.
+func (v *Volume) List(ctx context.Context, prefix string, options ListOptions, visit func(Entry) error) (snapshot Snapshot, _ error) {
+	prefix = strings.TrimLeft(strings.TrimPrefix(prefix, "./"), "/")
+	if prefix == "." {
+		prefix = ""
+	}
+	err := v.run(ctx, options.Version, func(s *session) error {
+		if snapshot = s.snapshot(); s.head == nil && prefix == "" && options.Version == 0 {
+			return s.checkAbsence()
+		}
+		head, err := s.at(options.Version)
+		if err != nil {
+			return err
+		}
+		snapshot.Version = head.Version
+		return s.list(head, prefix, visit)
+	})
+	return snapshot, err
+}
+
+func (s *session) list(head *volume.SignedHead, prefix string, visit func(Entry) error) error {
+	index, sealer, found := volume.OpenIndex(s.nodes, &head.Head), s.sealer(head.Params), prefix == ""
+	for e, err := range index.WithPrefix(prefix) {
+		var entry Entry
+		if err == nil {
+			entry, err = describe(&e, sealer)
+		}
+		if err == nil {
+			err = visit(entry)
+		}
+		if found = true; err != nil {
+			return err
+		}
+	}
+	if found {
+		return nil
+	}
+	if e, err := index.Lookup(strings.TrimSuffix(prefix, "/")); err != nil || e != nil && e.Kind == volume.Folder {
+		return err // an empty folder has no contents, which is no error
+	}
+	return s.notFound(prefix, head)
+}
+
+func describe(e *volume.Entry, sealer *seal.Sealer) (Entry, error) {
+	entry := Entry{Name: e.Name, Mode: fsmeta.FileMode(e.Mode), Size: e.Size, Modified: e.Modified.Time()}
+	if e.Kind == volume.Folder {
+		entry.Mode |= fs.ModeDir
+	}
+	if e.Kind != volume.Symlink {
+		return entry, nil
+	}
+	target, err := sealer.Open([]byte(e.Target))
+	entry.Mode, entry.Target = entry.Mode|fs.ModeSymlink, string(target)
+	return entry, err
+}

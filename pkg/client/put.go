@@ -1,0 +1,226 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+)
+
+// PutOptions adjust a put. The zero value is ready for use.
+type PutOptions struct {
+	// Recheck reads files even if they look unchanged, and has the server check its
+	// copy of every block, which heals those that are damaged. It is implied from
+	// when this agent finds damage until a full audit passes.
+	Recheck bool
+	// Private are local folders never to store. The client's own is always one.
+	Private []string
+	// Progress, if set, is told how many bytes have been read, and of how many;
+	// the total is zero for a stream.
+	Progress func(done, total uint64)
+
+	// The rest apply to the put that makes a volume. For a later one they must be
+	// zero, or agree with the volume.
+
+	// BlockSize is from 16 KiB to 1 MiB. Zero means 128 KiB.
+	BlockSize int
+	// SmallLimit is the size of the largest small file, from 16 KiB to BlockSize.
+	// Zero means 32 KiB, or BlockSize if that is less.
+	SmallLimit int
+	// Unencrypted lets the server, and any auditor, read the contents.
+	Unencrypted bool
+}
+
+// A PutResult says what a put did.
+type PutResult struct {
+	Snapshot
+	Name string
+	// Files and Bytes count what the source has, whether or not it had changed.
+	// Files includes links but not folders.
+	Files, Bytes uint64
+	// Changes counts the entries that were added, changed or removed. With none,
+	// no new version was made.
+	Changes   uint64
+	BytesSent uint64
+	// Unread are the sources that were left out. What an earlier version has under
+	// their names stays.
+	Unread []Unread
+}
+
+// An Unread is a source that could not be read.
+type Unread struct {
+	Path string
+	Err  error
+}
+
+// Put stores the file, folder or block device at path under name, or under its own
+// last name if name is empty. It makes one new version, and sends only what the
+// server lacks.
+//
+// If some sources could not be read, it stores the others, and returns the result
+// with an error that wraps ErrPartial.
+func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions) (*PutResult, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	if !info.IsDir() && !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
+		return nil, fmt.Errorf("%q is not a file, a folder or a block device; to store a stream, send it to standard input and give - as the source", path)
+	}
+	if name == "" {
+		absolute, err := filepath.Abs(path)
+		if err != nil {
+			return nil, err
+		}
+		name = filepath.ToSlash(filepath.Base(absolute))
+	}
+	return v.put(ctx, name, info.IsDir(), options, func(p *put) error { return p.readPath(path, info) })
+}
+
+// PutReader stores all that r delivers as the file name.
+func (v *Volume) PutReader(ctx context.Context, r io.Reader, name string, options PutOptions) (*PutResult, error) {
+	return v.put(ctx, name, false, options, func(p *put) error {
+		old, err := p.oldEntry(p.result.Name)
+		if err != nil {
+			return err
+		}
+		e := &volume.Entry{Name: p.result.Name, Attributes: volume.Attributes{
+			Mode: 0o600, UID: uint32(max(0, os.Getuid())), GID: uint32(max(0, os.Getgid())), Modified: volume.TimestampOf(time.Now()),
+		}}
+		if err := p.store(&content{stream: r, progress: p.advance}, e, old); err != nil {
+			return err
+		}
+		return p.keep(e)
+	})
+}
+
+// A put is one run of Put or PutReader.
+type put struct {
+	*ingest
+	options     PutOptions
+	old         *volume.Index // the version that the put began from
+	done, total uint64
+	result      PutResult
+	// entries has unchanged ones too: another writer may change them before the commit.
+	entries []bplusht.Item
+}
+
+func (v *Volume) put(ctx context.Context, typed string, folder bool, options PutOptions, read func(*put) error) (*PutResult, error) {
+	name, err := volume.CleanName(typed)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	p := &put{options: options, result: PutResult{Name: name}}
+	err = v.run(ctx, 0, func(s *session) error {
+		params, err := options.params(s.head)
+		if err != nil {
+			return err
+		}
+		p.ingest, p.old = s.newIngest(params), s.newDraft(params).Index
+		p.options.Recheck = options.Recheck || s.state.Damaged
+		if err := checkTarget(p.old, name, folder); err != nil {
+			return err
+		}
+		if err := p.run(func() error { return read(p) }); err != nil {
+			return err
+		}
+		p.result.Changes, err = s.commit(params, func(d *draft) error {
+			if err := checkTarget(d.Index, name, folder); err != nil {
+				return err
+			}
+			return p.apply(d)
+		})
+		p.result.Snapshot, p.result.BytesSent = s.snapshot(), s.traffic.sent.Load()
+		return err
+	})
+	switch {
+	case err != nil:
+		return nil, err
+	case len(p.result.Unread) > 0:
+		return &p.result, fmt.Errorf("%w: %d could not be read", ErrPartial, len(p.result.Unread))
+	}
+	return &p.result, nil
+}
+
+// params returns the parameters of the volume with that head, or of a new one.
+func (o *PutOptions) params(head *volume.SignedHead) (volume.Params, error) {
+	p := volume.DefaultParams()
+	if head != nil {
+		p = head.Params
+	}
+	p.BlockSize = cmp.Or(o.BlockSize, p.BlockSize)
+	p.SmallLimit = cmp.Or(o.SmallLimit, min(p.SmallLimit, p.BlockSize))
+	p.Encrypted = p.Encrypted && !o.Unencrypted
+	if err := p.Check(); err != nil {
+		return p, invalid(err)
+	}
+	if head != nil && p != head.Params {
+		return p, fmt.Errorf("the volume %s was made with blocks of %d bytes, small files up to %d, and encryption %t; those can't change, so use another --volume",
+			head.Volume, head.Params.BlockSize, head.Params.SmallLimit, head.Params.Encrypted)
+	}
+	return p, nil
+}
+
+// checkTarget keeps a slip of the hand from replacing a whole folder by a file, or
+// the reverse.
+func checkTarget(index *volume.Index, name string, folder bool) error {
+	if err := index.CheckParents(name); err != nil {
+		return err
+	}
+	switch e, err := index.Stat(name); {
+	case e == nil:
+		return err
+	case e.Kind == volume.Folder && !folder:
+		return fmt.Errorf("%q is a folder in the volume; give the file's whole name, or remove the folder first", name)
+	case e.Kind != volume.Folder && folder:
+		return fmt.Errorf("%q is a file in the volume; choose another name for the folder, or remove the file first", name)
+	}
+	return nil
+}
+
+// oldEntry returns what a source may be compared with, or nil.
+func (p *put) oldEntry(name string) (*volume.Entry, error) {
+	if p.options.Recheck {
+		return nil, nil
+	}
+	return p.old.Lookup(name)
+}
+
+func (p *put) advance(n uint64) {
+	if p.done += n; p.options.Progress != nil {
+		p.options.Progress(p.done, p.total)
+	}
+}
+
+// keep adds e to the new version, once its content has had its turn.
+func (p *put) keep(e *volume.Entry) error {
+	return p.step(func() error {
+		if p.entries = append(p.entries, e.Item()); e.Kind != volume.Folder {
+			p.result.Files, p.result.Bytes = p.result.Files+1, p.result.Bytes+e.Size
+		}
+		return nil
+	})
+}
+
+func (p *put) apply(d *draft) error {
+	for _, it := range p.entries {
+		e, err := volume.ParseEntry(it)
+		if err == nil {
+			err = d.Put(e)
+		}
+		if err == nil {
+			err = d.pace()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

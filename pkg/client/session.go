@@ -1,0 +1,137 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/connectivity"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/seal"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+const reconnectWait = 250 * time.Millisecond
+
+// A session is one operation on a volume.
+type session struct {
+	*Volume
+	ctx     context.Context
+	cancel  context.CancelFunc
+	traffic *watchdog
+	ref     *pb.VolumeRef
+	nodes   *remoteNodes
+	upload  uploader
+
+	// These are set by refresh.
+	state   state
+	history history
+	head    *volume.SignedHead // the latest; nil if the volume does not exist
+	powers  int                // the block size that the server's powers cover
+	kmcErr  error              // why freshness is not confirmed
+}
+
+func (v *Volume) newSession(ctx context.Context) (*session, error) {
+	if err := volume.CheckLabel("volume", v.id.Volume); err != nil {
+		return nil, invalid(err)
+	}
+	c := v.client
+	s := &session{Volume: v, ref: &pb.VolumeRef{Tenant: v.id.Tenant, Volume: v.id.Volume}}
+	s.ctx, s.traffic, s.cancel = watch(ctx, fmt.Sprintf("%v at %s", c.server(), c.options.CSS), c.options.Timeout)
+	s.nodes, s.upload = &remoteNodes{session: s}, uploader{session: s}
+	c.cssConn.Connect() // its handshake overlaps the call to the KMC
+	reconnect(ctx, c.kmcConn)
+	reconnect(ctx, c.cssConn)
+	return s, nil
+}
+
+// reconnect gives a connection that has failed another chance. gRPC would refuse
+// calls until its next attempt.
+func reconnect(ctx context.Context, conn *grpc.ClientConn) {
+	if conn.GetState() == connectivity.TransientFailure {
+		ctx, cancel := context.WithTimeout(ctx, reconnectWait)
+		defer cancel()
+		conn.ResetConnectBackoff()
+		conn.WaitForStateChange(ctx, connectivity.TransientFailure)
+	}
+}
+
+// run calls do with a session that knows the latest head, and those back to the
+// given version, if that is not zero.
+func (v *Volume) run(ctx context.Context, version uint64, do func(*session) error) error {
+	s, err := v.newSession(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.cancel()
+	if err = s.refresh(version); err == nil {
+		err = do(s)
+	}
+	if volume.IsLost(err) && !errors.Is(err, ErrDamaged) {
+		err = errorf(ErrDamaged, "%w: %w; 'tvm-agent audit --full' shows what is affected", ErrDamaged, err)
+	}
+	if errors.Is(err, ErrDamaged) {
+		v.note(func(st *state) { st.Damaged = true })
+	}
+	return err
+}
+
+func (s *session) snapshot() Snapshot {
+	snapshot := Snapshot{Fresh: s.kmcErr == nil}
+	if s.head != nil {
+		snapshot.Version = s.head.Version
+	}
+	return snapshot
+}
+
+// at returns the head of a version that refresh was told of. Zero is the latest.
+func (s *session) at(version uint64) (*volume.SignedHead, error) {
+	switch head := s.history.at(version); {
+	case s.head == nil:
+		return nil, errorf(ErrNotFound, "the volume %s is empty: nothing has been stored in it", s.id.Volume)
+	case version == 0:
+		return s.head, nil
+	case version > s.head.Version:
+		return nil, errorf(ErrNotFound, "the volume %s has no version %d; its latest is %d", s.id.Volume, version, s.head.Version)
+	case head == nil:
+		return nil, errorf(ErrDamaged, "%v withholds version %d", s.client.server(), version)
+	default:
+		return head, nil
+	}
+}
+
+// checkAbsence returns nil if a volume with no head may be called empty. Any other
+// name than the default is more likely a typing error.
+func (s *session) checkAbsence() error {
+	switch {
+	case s.id.Volume != DefaultVolume:
+		return errorf(ErrNotFound, "there is no volume %s: it is empty until the first put", s.id.Volume)
+	case s.kmcErr != nil:
+		return errorf(ErrUnreachable, "the server has no volume %s, and the KMC can't confirm that: %w", s.id.Volume, s.kmcErr)
+	}
+	return nil
+}
+
+func (s *session) notFound(name string, head *volume.SignedHead) error {
+	return errorf(ErrNotFound, "version %d of the volume %s has no %q; 'tvm-agent ls' lists what it has", head.Version, s.id.Volume, name)
+}
+
+func (s *session) sealer(params volume.Params) *seal.Sealer {
+	return seal.New(s.client.seed, s.id.Volume, params.Encrypted)
+}
+
+// sendPowers makes sure that the server can check and prove the volume's blocks.
+func (s *session) sendPowers(params volume.Params) error {
+	if s.powers >= params.StoredBlockSize() {
+		return nil
+	}
+	powers := s.client.key.Powers(params.StoredBlockSize())
+	_, err := s.client.css.PutPowers(s.ctx, &pb.PutPowersRequest{Powers: powers.Bytes()})
+	if err == nil {
+		s.powers = powers.BlockSize()
+	}
+	return err
+}

@@ -1,0 +1,115 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// The files of an agent's folder, besides its identity.
+const (
+	settingsFile = "agent.json"
+	keyFile      = "tenant.key"
+	volumesDir   = "volumes"
+
+	settingsFormat = 1
+	stateFormat    = 1
+)
+
+const lockWait = 10 * time.Second
+
+// settings are fixed at enrolment.
+type settings struct {
+	KMC       string `json:"kmc"`
+	CSS       string `json:"css"`
+	Server    string `json:"server"`
+	PublicKey []byte `json:"public_key,omitempty"`
+	KeyEpoch  uint32 `json:"key_epoch,omitempty"`
+}
+
+func (s *settings) read(dir string) error {
+	return durable.ReadJSON(filepath.Join(dir, settingsFile), settingsFormat, s)
+}
+
+func (s *settings) write(dir string) error {
+	return durable.WriteJSON(filepath.Join(dir, settingsFile), settingsFormat, s)
+}
+
+// state is what an agent remembers of one volume.
+type state struct {
+	// Pin is the latest head that the server has acknowledged, with its receipt.
+	Pin     []byte          `json:"pin,omitempty"`
+	Receipt *pb.Endorsement `json:"receipt,omitempty"`
+	// Sent is the journal: a head that was sent, and whose fate is not known.
+	Sent []byte `json:"sent,omitempty"`
+	// Owed is a challenge that the server left unanswered, and the version that it
+	// was for. If it were dropped, a server could stall on every sample that hits
+	// its loss, and pass on one that does not.
+	Owed        []byte `json:"owed,omitempty"`
+	OwedVersion uint64 `json:"owed_version,omitempty"`
+	// Damaged makes puts offer every block again, until a full audit passes.
+	Damaged bool `json:"damaged,omitempty"`
+}
+
+func (v *Volume) statePath() string {
+	return filepath.Join(v.client.dir, volumesDir, v.id.Volume+".json")
+}
+
+func (v *Volume) readState() (st state, _ error) {
+	if err := durable.ReadJSON(v.statePath(), stateFormat, &st); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return st, err
+	}
+	return st, nil
+}
+
+// updateState changes the state under a lock that other processes respect. It
+// goes ahead even if the operation has been cancelled.
+func (v *Volume) updateState(change func(*state) error) error {
+	if err := durable.MkdirAll(filepath.Dir(v.statePath())); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), lockWait)
+	defer cancel()
+	lock := flock.New(v.statePath() + ".lock")
+	if _, err := lock.TryLockContext(ctx, 2*time.Millisecond); err != nil {
+		return fmt.Errorf("locking %s, which a stopped process may hold: %w", lock.Path(), err)
+	}
+	defer lock.Close()
+	st, err := v.readState()
+	if err == nil {
+		err = change(&st)
+	}
+	if err != nil {
+		return err
+	}
+	return durable.WriteJSON(v.statePath(), stateFormat, &st)
+}
+
+// note is updateState for what is worth a warning but not a failure.
+func (v *Volume) note(change func(*state)) {
+	if err := v.updateState(func(st *state) error { change(st); return nil }); err != nil {
+		v.client.options.Warn(err)
+	}
+}
+
+// pin returns the pinned head, or nil. It checks the receipt, so that a damaged
+// file is not taken for a rollback by the server.
+func (v *Volume) pin(st *state) (*volume.SignedHead, error) {
+	if st.Pin == nil {
+		return nil, nil
+	}
+	head, _, err := v.acknowledged(st.Pin, st.Receipt)
+	if err != nil {
+		return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
+	}
+	return head, nil
+}
