@@ -1,0 +1,39 @@
+PREFIX ?= /usr/local
+BUF := go tool -modfile=tools/buf/go.mod buf
+LINT := go tool -modfile=tools/lint/go.mod golangci-lint
+
+ifeq ($(origin PATH),command line)
+$(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
+endif
+
+.PHONY: build test lint generate demo bench install clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+test:
+	go test ./...
+
+lint:
+	go vet ./...
+	$(LINT) run
+	$(BUF) lint
+	$(BUF) format --diff --exit-code
+
+generate:
+	$(BUF) generate
+
+# make demo DATA=/some/folder stores that folder instead of made-up data.
+demo: build
+	bin/tvm-agent demo $(if $(DATA),"$(DATA)")
+
+# Needs Linux, restic and 25 GiB of free disk. See docs/performance.md.
+bench: build
+	go run ./test/bench -bin bin $(BENCH)
+
+install: build
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install bin/kmc bin/css bin/tvm-agent "$(DESTDIR)$(PREFIX)/bin"
+
+clean:
+	rm -rf bin

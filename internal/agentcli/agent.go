@@ -1,0 +1,150 @@
+// Package agentcli is the command line of tvm-agent. Each command has a file.
+package agentcli
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/local"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+// An agent holds the settings that all commands share.
+type agent struct {
+	dir, volume, kmc, css string
+	timeout               time.Duration
+	json                  bool
+
+	// store is the folder of the servers inside this process, if they are.
+	store    string
+	progress progress
+}
+
+// Main runs the program and returns its exit code.
+func Main() int {
+	root := &cobra.Command{
+		Use:   "tvm-agent",
+		Short: "Store files on a server that you don't trust, and have it prove that it holds them",
+		Long: `tvm-agent stores files and VM images on a server that you don't trust, and has the
+server prove that it still holds their latest version, without a download.
+
+Each flag can also be a variable (HOLDFAST_DIR for --dir) or a key in --config.
+
+Exit codes: 0 done or proved; 1 error; 2 wrong usage; 3 damage, rollback or a false
+proof; 4 no verdict, the server did not answer; 5 some sources could not be read.`,
+		Example: `  tvm-agent demo
+  tvm-agent enroll --local /mnt/backup/holdfast
+  tvm-agent put /var/lib/libvirt/images vm
+  tvm-agent audit`,
+	}
+	a := new(agent)
+	cli.DirFlag(root, &a.dir, "keep keys and pinned versions in this `DIR`")
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.volume, "volume", client.DefaultVolume, "work on the volume with this `NAME`")
+	flags.StringVar(&a.kmc, "kmc", "", "the KMC's `HOST:PORT` (default the one given at enrolment)")
+	flags.StringVar(&a.css, "css", "", "the storage server's `HOST:PORT` (default the one given at enrolment)")
+	flags.DurationVar(&a.timeout, "timeout", 30*time.Second, "give up when the server stays silent for this long")
+	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
+	root.AddCommand(a.enrollCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.rmCommand(), a.auditCommand(), a.demoCommand())
+	return cli.Main(root, exitCode)
+}
+
+func exitCode(err error) cli.ExitCode {
+	switch {
+	case errors.Is(err, client.ErrDamaged), errors.Is(err, client.ErrRollback):
+		return cli.ExitDamaged
+	case errors.Is(err, client.ErrUnreachable):
+		return cli.ExitNoVerdict
+	case errors.Is(err, client.ErrPartial):
+		return cli.ExitPartial
+	case errors.Is(err, client.ErrInvalid):
+		return cli.ExitUsage
+	}
+	return cli.ExitError
+}
+
+// localFile is in the folder of an agent that was enrolled with --local.
+const (
+	localFile   = "local.json"
+	localFormat = 1
+)
+
+type localSettings struct {
+	Store []byte `json:"store_base64"` // a path need not be UTF-8
+}
+
+// withVolume calls do with the chosen volume, and with the local servers running if
+// the agent has them.
+func (a *agent) withVolume(cmd *cobra.Command, do func(*client.Volume) error) (err error) {
+	if a.timeout <= 0 {
+		return cli.Usagef("--timeout must be more than zero, not %v", a.timeout)
+	}
+	options := client.Options{KMC: a.kmc, CSS: a.css, Timeout: a.timeout, Warn: func(err error) { a.warn(cmd, err.Error()) }}
+	servers, err := a.startLocal(cmd)
+	if err != nil {
+		return err
+	}
+	if servers != nil {
+		defer func() { err = errors.Join(err, servers.Close()) }()
+		options.KMC, options.CSS = servers.KMC.Address, servers.CSS.Address
+	}
+	c, err := client.Open(a.dir, options)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	defer a.progress.clear()
+	return do(c.Volume(a.volume))
+}
+
+func (a *agent) startLocal(cmd *cobra.Command) (*local.Servers, error) {
+	var settings localSettings
+	if err := durable.ReadJSON(filepath.Join(a.dir, localFile), localFormat, &settings); errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	a.store = string(settings.Store)
+	servers, err := local.Start(cmd.Context(), local.Config{Dir: a.store})
+	if errors.Is(err, boltdb.ErrCorrupt) {
+		return nil, fmt.Errorf("%w: %w", client.ErrDamaged, err)
+	} else if err != nil {
+		return nil, fmt.Errorf("%w from the local store: %w", client.ErrUnreachable, err)
+	}
+	return servers, nil
+}
+
+func (a *agent) warn(cmd *cobra.Command, message string) {
+	a.progress.interrupt(func() { fmt.Fprintf(cmd.ErrOrStderr(), "tvm-agent: warning: %s\n", cli.Line(message)) })
+}
+
+// report prints a result in the form that was asked for.
+func (a *agent) report(w io.Writer, asJSON any, asText func(io.Writer)) error {
+	if a.json {
+		return cli.PrintJSON(w, asJSON)
+	}
+	out := bufio.NewWriter(w)
+	asText(out)
+	return out.Flush()
+}
+
+// snapshotJSON begins the JSON of every command that works on a volume.
+type snapshotJSON struct {
+	Volume  string `json:"volume"`
+	Version uint64 `json:"version"`
+	Fresh   bool   `json:"freshness_confirmed"`
+}
+
+func (a *agent) snapshotJSON(s client.Snapshot) snapshotJSON {
+	return snapshotJSON{a.volume, s.Version, s.Fresh}
+}

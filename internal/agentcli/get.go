@@ -1,0 +1,82 @@
+package agentcli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+func (a *agent) getCommand() *cobra.Command {
+	var options client.GetOptions
+	cmd := &cobra.Command{
+		Use:   "get NAME DEST",
+		Short: "Restore a file or a folder",
+		Long: `Restore the file or folder NAME as DEST, or write the file to standard output if
+DEST is -. Every block is verified, and nothing takes its place until all have been,
+so a failure leaves DEST as it was. In a folder that exists, files with the same
+names are replaced and others stay. A block device is overwritten in place.`,
+		Example: `  tvm-agent get vm/disk.img /var/lib/libvirt/images/disk.img
+  tvm-agent get etc /tmp/etc --version 3
+  tvm-agent get db/shop.sql - | psql shop`,
+		Args: cli.Args(2, 2),
+		ValidArgsFunction: func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+			if len(args) > 0 {
+				return nil, cobra.ShellCompDirectiveDefault
+			}
+			return a.completeNames(cmd, args, typed)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := checkVersion(cmd, options.Version); err != nil {
+				return err
+			}
+			name, dest, out := args[0], args[1], cmd.OutOrStdout()
+			var result *client.GetResult
+			err := a.withVolume(cmd, func(v *client.Volume) (err error) {
+				if dest == "-" {
+					result, err = v.GetWriter(cmd.Context(), name, out, options)
+					out = cmd.ErrOrStderr()
+				} else {
+					options.Progress = a.progress.meter("get", true)
+					result, err = v.Get(cmd.Context(), name, dest, options)
+				}
+				return err
+			})
+			if result == nil || dest == "-" && err == nil && !a.json {
+				return err
+			}
+			return errors.Join(err, a.reportGet(out, name, result))
+		},
+	}
+	cmd.Flags().Uint64Var(&options.Version, "version", 0, "read version `N` of the volume (default the latest)")
+	cmd.Flags().BoolVar(&options.Salvage, "salvage", false, "go on past damage, with zeros in its place; still exits with 3")
+	return cmd
+}
+
+func checkVersion(cmd *cobra.Command, version uint64) error {
+	if version == 0 && cmd.Flag("version").Changed {
+		return cli.Usagef("versions begin at 1; leave --version out for the latest")
+	}
+	return nil
+}
+
+func (a *agent) reportGet(w io.Writer, name string, r *client.GetResult) error {
+	return a.report(w, struct {
+		snapshotJSON
+		cli.JSONName
+		Files   uint64       `json:"files"`
+		Bytes   uint64       `json:"bytes"`
+		Damaged []damageJSON `json:"damaged"`
+	}{a.snapshotJSON(r.Snapshot), cli.NameInJSON(name), r.Files, r.Bytes, damageInJSON(r.Damage)}, func(w io.Writer) {
+		if len(r.Damage) == 0 {
+			fmt.Fprintf(w, "got %s from version %d (%s, %s)\n", cli.Name(name), r.Version, cli.Count(r.Files, "file"), cli.Bytes(r.Bytes))
+			return
+		}
+		fmt.Fprintf(w, "damaged in version %d:\n", r.Version)
+		printDamage(w, r.Damage)
+	})
+}

@@ -1,0 +1,131 @@
+package cli
+
+import (
+	"errors"
+	"io"
+	"log/slog"
+	"math"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/holdfast-pdp/holdfast/internal/textfile"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+)
+
+const dirFlag = "dir"
+
+// NoDir is the annotation of a command that works without --dir.
+const NoDir = "no-dir"
+
+// DirFlag adds --dir to a program, with the platform's state folder as the default.
+func DirFlag(root *cobra.Command, dir *string, usage string) {
+	root.PersistentFlags().StringVar(dir, dirFlag, stateDir(root.Name()), usage)
+	_ = root.MarkPersistentFlagDirname(dirFlag) // the flag exists
+}
+
+// stateDir returns "" if there is no home, and then --dir is required.
+func stateDir(program string) string {
+	base, err := os.UserConfigDir()
+	if runtime.GOOS != "windows" && runtime.GOOS != "darwin" {
+		if base, err = os.Getenv("XDG_STATE_HOME"), nil; !filepath.IsAbs(base) {
+			base, err = os.UserHomeDir()
+			base = filepath.Join(base, ".local", "state")
+		}
+	}
+	if err != nil {
+		return ""
+	}
+	return filepath.Join(base, "holdfast", program)
+}
+
+// A Secret is a setting that may also come from a file, which other users of the
+// machine can't read as they can a command line.
+type Secret struct{ name, value, file string }
+
+// Register adds --NAME and --NAME-file.
+func (s *Secret) Register(flags *pflag.FlagSet, name, usage string) {
+	s.name = name
+	flags.StringVar(&s.value, name, "", usage)
+	flags.StringVar(&s.file, name+"-file", "", "read the "+name+" from this `FILE`")
+}
+
+// Read returns the secret, or "" if none was given.
+func (s *Secret) Read() (string, error) {
+	if s.file == "" {
+		return s.value, nil
+	}
+	if s.value != "" {
+		return "", Usagef("give --%s or --%[1]s-file, not both", s.name)
+	}
+	text, err := textfile.Read(s.file)
+	if text = strings.TrimSpace(text); text == "" && err == nil {
+		err = errors.New(s.file + " is empty; it should hold the " + s.name)
+	}
+	return text, err
+}
+
+// A Size is a flag's number of bytes. K and KiB are 1,024 bytes, and KB is 1,000.
+type Size int64
+
+// Set implements pflag.Value.
+func (s *Size) Set(text string) error {
+	if text = strings.ToUpper(strings.TrimSpace(text)); strings.TrimRight(text, "KMGTP") != text {
+		text += "iB"
+	}
+	n, err := humanize.ParseBytes(text)
+	if err != nil || n > math.MaxInt64 || strings.Contains(text, ",") {
+		return errors.New("write a number of bytes, as in 4096, 128KiB or 2G")
+	}
+	*s = Size(n)
+	return nil
+}
+
+func (s *Size) String() string {
+	if *s == 0 {
+		return "0"
+	}
+	return Bytes(uint64(*s))
+}
+
+// Type implements pflag.Value.
+func (*Size) Type() string { return "size" }
+
+// ServerFlags are those of every program that listens.
+type ServerFlags struct{ listen, level, format string }
+
+// Register adds the flags.
+func (f *ServerFlags) Register(flags *pflag.FlagSet, defaultAddress string) {
+	flags.StringVar(&f.listen, "listen", defaultAddress, "serve gRPC at this `HOST:PORT`; 0.0.0.0 is every interface")
+	flags.StringVar(&f.level, "log-level", "info", "log from this `LEVEL` up: debug, info, warn or error")
+	flags.StringVar(&f.format, "log-format", "text", "log in this `FORMAT`: text or json")
+}
+
+// Logger checks the flags, and returns the log that they ask for.
+func (f *ServerFlags) Logger(w io.Writer) (*slog.Logger, error) {
+	if err := transport.CheckAddress(f.listen); err != nil {
+		return nil, Exit(ExitUsage, err)
+	}
+	var level slog.Level
+	if level.UnmarshalText([]byte(f.level)) != nil {
+		return nil, Usagef("--log-level is debug, info, warn or error, not %q", f.level)
+	}
+	switch options := (&slog.HandlerOptions{Level: level}); strings.ToLower(f.format) {
+	case "text":
+		return slog.New(slog.NewTextHandler(w, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(w, options)), nil
+	}
+	return nil, Usagef("--log-format is text or json, not %q", f.format)
+}
+
+// Listen opens the port. A server calls it last, when it is ready to answer.
+func (f *ServerFlags) Listen(cmd *cobra.Command) (net.Listener, error) {
+	return new(net.ListenConfig).Listen(cmd.Context(), "tcp", f.listen)
+}

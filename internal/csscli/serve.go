@@ -1,0 +1,74 @@
+// Package csscli is the command line of css.
+package csscli
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/css"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+)
+
+// Main runs the program and returns its exit code.
+func Main() int {
+	root := &cobra.Command{
+		Use:   "css",
+		Short: "Holdfast's storage server",
+		Long:  "css stores tenants' volumes, and proves on request that it still holds them.",
+		Example: `  css serve --dir /var/lib/css --listen 0.0.0.0:7401 --kmc kmc.example:7400 --token-file css.token
+  css check --dir /var/lib/css`,
+	}
+	var dir string
+	cli.DirFlag(root, &dir, "keep the identity and the store in this `DIR`")
+	root.AddCommand(serveCommand(&dir), checkCommand(&dir))
+	return cli.Main(root, func(err error) cli.ExitCode {
+		if errors.Is(err, transport.ErrUnreachable) {
+			return cli.ExitNoVerdict
+		}
+		return cli.ExitError
+	})
+}
+
+func serveCommand(dir *string) *cobra.Command {
+	var flags cli.ServerFlags
+	var token cli.Secret
+	var kmc string
+	var reserve cli.Size
+	cmd := &cobra.Command{
+		Use:   "serve --kmc HOST:PORT",
+		Short: "Serve until SIGTERM",
+		Long: `Serve until SIGTERM. The first start needs a token from 'kmc token --role server';
+later ones ignore it.`,
+		Example: `  css serve --dir /var/lib/css --kmc 127.0.0.1:7400 \
+    --token "$(kmc token --dir /var/lib/kmc --role server --name store-1)"`,
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := cli.Require(cmd, "kmc"); err != nil {
+				return err
+			}
+			log, err := flags.Logger(cmd.ErrOrStderr())
+			if err := errors.Join(err, cli.Exit(cli.ExitUsage, transport.CheckAddress(kmc))); err != nil {
+				return err
+			}
+			server, err := css.Open(cmd.Context(), css.Config{
+				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve)},
+			})
+			if err != nil {
+				return err
+			}
+			listener, err := flags.Listen(cmd)
+			if err == nil {
+				err = server.Serve(cmd.Context(), listener)
+			}
+			return errors.Join(err, server.Close())
+		},
+	}
+	flags.Register(cmd.Flags(), "127.0.0.1:7401")
+	token.Register(cmd.Flags(), "token", "enrol with this `TOKEN` on the first start")
+	cmd.Flags().StringVar(&kmc, "kmc", "", "the KMC's `HOST:PORT`")
+	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")
+	return cmd
+}
