@@ -66,6 +66,8 @@ func open(path string, mode Mode, create int) (*DB, error) {
 	db := &DB{path: path}
 	options := &bbolt.Options{
 		ReadOnly: mode == ReadOnly, Timeout: lockWait, NoStatistics: true, PageSize: pageSize,
+		// On Linux, the fdatasync of each commit covers the file's new size.
+		NoGrowSync:   runtime.GOOS == "linux",
 		FreelistType: bbolt.FreelistMapType,
 		OpenFile: func(name string, flag int, perm os.FileMode) (_ *os.File, err error) {
 			if db.file, err = os.OpenFile(name, flag&^os.O_CREATE|create, perm); err != nil {

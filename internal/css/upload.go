@@ -1,11 +1,14 @@
 package css
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -53,7 +56,8 @@ func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.U
 	}
 
 	u := &upload{volume: s.store.Volume(id), key: key, powers: func(size int) (*bls.Powers, error) { return s.powersOf(id.Tenant, size) }}
-	if err := u.run(receive(stream, first)); err != nil {
+	u.writes.SetLimit(store.Lanes)
+	if err := cmp.Or(u.run(receive(stream, first)), u.writes.Wait()); err != nil {
 		return err
 	}
 	return stream.SendAndClose(&pb.UploadResponse{})
@@ -66,7 +70,7 @@ type delivery struct {
 	err    error
 }
 
-// receive reads and hashes while the handler waits for the disk.
+// receive reads and hashes while the handler sums up and checks.
 func receive(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.UploadResponse], first *pb.UploadRequest) <-chan delivery {
 	deliveries := make(chan delivery, 4)
 	go func() {
@@ -111,9 +115,15 @@ func parseUpload(req *pb.UploadRequest, err error) (d delivery) {
 }
 
 type upload struct {
-	volume store.Volume
 	key    *bls.PublicKey
 	powers func(blockSize int) (*bls.Powers, error)
+	volume store.Volume
+
+	// Writes run in the background, so that the cores keep working while a sync waits.
+	writes  errgroup.Group
+	mu      sync.Mutex
+	written []store.Written // not yet indexed
+	failure error
 
 	unwritten      []store.Block
 	unwrittenBytes int
@@ -122,11 +132,10 @@ type upload struct {
 
 // unsettled is what has arrived since the index was last written.
 type unsettled struct {
-	written          []store.Written
-	nodes            []*volume.Node
-	bytes, nodeBytes int
-	tags             *bls.Aggregate // nil if no block has a tag
-	longest          int            // of the tagged blocks
+	nodes                    []*volume.Node
+	blocks, bytes, nodeBytes int
+	tags                     *bls.Aggregate // nil if no block has a tag
+	longest                  int            // of the tagged blocks
 }
 
 func (u *upload) run(deliveries <-chan delivery) error {
@@ -141,7 +150,7 @@ func (u *upload) run(deliveries <-chan delivery) error {
 			if err := u.add(d); err != nil {
 				return err
 			}
-			if u.bytes < settleBytes && u.nodeBytes < settleNodeBytes && len(u.unwritten)+len(u.written)+len(u.nodes) < settleObjects {
+			if u.bytes < settleBytes && u.nodeBytes < settleNodeBytes && u.blocks+len(u.nodes) < settleObjects {
 				continue
 			}
 		case <-timer.C:
@@ -178,6 +187,7 @@ func (u *upload) add(d delivery) error {
 			u.longest = max(u.longest, size)
 		}
 		u.unwritten, u.unwrittenBytes, u.bytes = append(u.unwritten, b), u.unwrittenBytes+size, u.bytes+size
+		u.blocks++
 	}
 	for _, n := range d.nodes {
 		u.nodes, u.nodeBytes = append(u.nodes, n), u.nodeBytes+len(n.Bytes)
@@ -189,17 +199,28 @@ func (u *upload) add(d delivery) error {
 }
 
 func (u *upload) write() error {
-	if len(u.unwritten) == 0 {
+	blocks := u.unwritten
+	if u.unwritten, u.unwrittenBytes = nil, 0; len(blocks) == 0 {
 		return nil
 	}
-	written, err := u.volume.Write(u.unwritten)
-	u.written, u.unwritten, u.unwrittenBytes = append(u.written, written...), nil, 0
-	return err
+	u.writes.Go(func() error {
+		written, err := u.volume.Write(blocks)
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		u.written, u.failure = append(u.written, written...), cmp.Or(u.failure, err)
+		return err
+	})
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.failure
 }
 
-// settle checks the tags and writes the index. A false tag would make an honest
-// server fail its audits, so none gets that far.
+// settle checks the tags, and writes the index. A false tag would make an
+// honest server fail its audits, so none gets that far.
 func (u *upload) settle() error {
+	if err := u.write(); err != nil || u.blocks+len(u.nodes) == 0 {
+		return err
+	}
 	if u.tags != nil {
 		powers, err := u.powers(u.longest)
 		if err != nil {
@@ -209,10 +230,10 @@ func (u *upload) settle() error {
 			return transport.Invalid(err)
 		}
 	}
-	if err := u.write(); err != nil || len(u.written)+len(u.nodes) == 0 {
+	if err := u.writes.Wait(); err != nil {
 		return err
 	}
-	done := u.unsettled
-	u.unsettled = unsettled{}
-	return u.volume.Add(done.written, done.nodes)
+	written, nodes := u.written, u.nodes
+	u.written, u.unsettled = nil, unsettled{}
+	return u.volume.Add(written, nodes)
 }

@@ -70,11 +70,14 @@ func times12(z *fp.Element) {
 	add(z, z, &four)
 }
 
-// invert returns x^(p−2) = (x^((p−3)/4))⁴·x, by a fixed addition chain.
-// The result for zero is zero.
+// invert returns 1/x, or zero for zero. gnark-crypto's inversion takes a time that
+// depends on its input, so it gets x times a random factor, which tells nothing of x.
 func invert(x *fp.Element) fp.Element {
-	var z fp.Element
-	z.ExpBySqrtPm3o4(*x).Square(&z).Square(&z).Mul(&z, x)
+	var blind, z fp.Element
+	for blind.IsZero() {
+		blind.MustSetRandom()
+	}
+	z.Mul(x, &blind).Inverse(&z).Mul(&z, &blind)
 	return z
 }
 

@@ -16,7 +16,9 @@ import (
 // A Point is (x/z, y/z), or the identity if z is zero.
 type Point struct{ x, y, z fp.Element }
 
-func identity() Point { return Point{y: fp.One()} }
+var one = fp.One()
+
+func identity() Point { return Point{y: one} }
 
 // fromPublic converts a point that is no secret.
 func fromPublic(q *curve.G1Jac) Point {

@@ -21,4 +21,10 @@ func SyncAll(dir string) error {
 	return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd())))
 }
 
+// StartSync has the disk begin on what was written to f, so that a later Sync has
+// less to wait for.
+func StartSync(f *os.File) {
+	_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // the later Sync reports errors
+}
+
 func changeTime(st *syscall.Stat_t) *syscall.Timespec { return &st.Ctim }

@@ -2,8 +2,13 @@
 
 package fsmeta
 
+import "os"
+
 // CanSyncAll says whether SyncAll does anything here.
 const CanSyncAll = false
 
 // SyncAll does nothing: each file must be synced by itself.
 func SyncAll(string) error { return nil }
+
+// StartSync does nothing.
+func StartSync(*os.File) {}

@@ -34,6 +34,7 @@ type Stage struct {
 	file         *os.File
 	name         string
 	size, filled int64
+	unsynced     int
 
 	folders, links []pending
 }
@@ -145,6 +146,10 @@ var zeroPage [4096]byte
 // Append adds data to the file. Pages of zeros become holes, so that the file is at
 // least as sparse as the original.
 func (s *Stage) Append(data []byte) error {
+	if s.unsynced += len(data); s.unsynced > 16<<20 {
+		fsmeta.StartSync(s.file)
+		s.unsynced = 0
+	}
 	for len(data) > 0 {
 		skipped := s.span(data, true)
 		data, s.size = data[skipped:], s.size+int64(skipped)

@@ -15,6 +15,10 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 )
 
+// Lanes is how many writes go on at once, each to a segment of its own. With two,
+// one can copy while the other waits for its sync.
+const Lanes = 2
+
 const (
 	defaultSegmentSize = 1 << 30
 	maxIdleSegments    = 256
@@ -24,16 +28,19 @@ const (
 
 var segmentFormat = boltdb.Format{Kind: "holdfast segment", Version: 1, Buckets: []string{payloadBucket}}
 
-// segments keeps payloads in numbered bbolt files, and appends to the last.
+// segments keeps payloads in numbered bbolt files, and appends to the last few.
 // Ascending keys let bbolt fill its pages and write each byte once, which block
 // ids as keys would not. A broken file costs only the blocks in it.
 type segments struct {
 	dir   string
 	limit int64
 
-	appending sync.Mutex
-	active    *segment // nil until the first append, and after a failed one
-	started   bool
+	lanes    chan struct{}
+	choosing sync.Mutex
+	// roomy are the segments that can take more and that nobody is appending to.
+	roomy  []uint64
+	newest uint64
+	listed bool
 
 	mu       sync.Mutex
 	released *sync.Cond
@@ -48,7 +55,7 @@ type segment struct {
 }
 
 func newSegments(dir string, limit int64) *segments {
-	s := &segments{dir: dir, limit: cmp.Or(limit, defaultSegmentSize), open: map[uint64]*segment{}}
+	s := &segments{dir: dir, limit: cmp.Or(limit, defaultSegmentSize), lanes: make(chan struct{}, Lanes), open: map[uint64]*segment{}}
 	s.released = sync.NewCond(&s.mu)
 	return s
 }
@@ -159,70 +166,76 @@ func (s *segments) locate(at location) (file string, offset int64, err error) {
 }
 
 func (s *segments) append(blocks [][]byte) ([]location, error) {
-	s.appending.Lock()
-	defer s.appending.Unlock()
-	locations, err := s.tryAppend(blocks)
-	if isGone(err) { // the next segment need not be broken too
-		return s.tryAppend(blocks)
-	}
-	return locations, err
-}
-
-func (s *segments) tryAppend(blocks [][]byte) ([]location, error) {
-	if s.active == nil {
-		if err := s.activate(); err != nil {
+	s.lanes <- struct{}{}
+	defer func() { <-s.lanes }()
+	for attempt := 0; ; attempt++ {
+		number, err := s.choose()
+		if err != nil {
 			return nil, err
 		}
+		// After a failed sync, the pages that the kernel shows may not be those on
+		// disk. So a segment that fails is never appended to again.
+		locations, size, err := s.appendTo(number, blocks)
+		if err == nil && size < s.limit {
+			s.choosing.Lock()
+			s.roomy = append(s.roomy, number)
+			s.choosing.Unlock()
+		}
+		if !isGone(err) || attempt == Lanes { // the next segment need not be broken too
+			return locations, err
+		}
 	}
-	seg, locations := s.active, make([]location, len(blocks))
-	var size int64
-	err := seg.Update(func(tx *bbolt.Tx) error {
+}
+
+func (s *segments) appendTo(number uint64, blocks [][]byte) (locations []location, size int64, _ error) {
+	seg, err := s.acquire(number, boltdb.ReadWrite)
+	if err != nil {
+		return nil, 0, err
+	}
+	defer s.release(seg)
+	err = seg.Update(func(tx *bbolt.Tx) error {
 		b := tx.Bucket([]byte(payloadBucket))
 		b.FillPercent, size = 1, tx.Size()
-		for i, block := range blocks {
-			number, err := b.NextSequence()
+		for _, block := range blocks {
+			next, err := b.NextSequence()
 			if err != nil {
 				return err
 			}
-			if err := b.Put(boltdb.Number(number), block); err != nil {
+			if err := b.Put(boltdb.Number(next), block); err != nil {
 				return err
 			}
-			locations[i], size = location{seg.number, number, len(block)}, size+int64(len(block))
+			locations, size = append(locations, location{number, next, len(block)}), size+int64(len(block))
 		}
 		return nil
 	})
-	// After a failed sync, the pages that the kernel shows may not be those on disk.
-	// Nothing more is built on them.
-	if err != nil || size >= s.limit {
-		s.active = nil
-		s.release(seg)
-	}
-	return locations, err
+	return locations, size, err
 }
 
-// activate opens a segment for appending: after a start the last one, if it has
-// room, and otherwise a new one.
-func (s *segments) activate() error {
-	if err := durable.MkdirAll(s.dir); err != nil {
-		return err
-	}
-	numbers, err := s.list()
-	if err != nil {
-		return err
-	}
-	var last uint64
-	if len(numbers) > 0 {
-		last = numbers[len(numbers)-1]
-	}
-	info, err := os.Stat(s.path(last))
-	resume := !s.started && err == nil && info.Size() < s.limit
-	s.started = true
-	if !resume {
-		last++
-		if err := boltdb.Create(s.path(last), segmentFormat); err != nil {
-			return err
+// choose takes a segment that has room, or makes one.
+func (s *segments) choose() (uint64, error) {
+	s.choosing.Lock()
+	defer s.choosing.Unlock()
+	if !s.listed {
+		numbers, err := s.list()
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return 0, err
 		}
+		for _, number := range numbers[max(0, len(numbers)-Lanes):] {
+			if info, err := os.Stat(s.path(number)); err == nil && info.Size() < s.limit {
+				s.roomy = append(s.roomy, number)
+			}
+			s.newest = number
+		}
+		s.listed = true
 	}
-	s.active, err = s.acquire(last, boltdb.ReadWrite)
-	return err
+	if n := len(s.roomy); n > 0 {
+		number := s.roomy[n-1]
+		s.roomy = s.roomy[:n-1]
+		return number, nil
+	}
+	if err := durable.MkdirAll(s.dir); err != nil {
+		return 0, err
+	}
+	s.newest++
+	return s.newest, boltdb.Create(s.path(s.newest), segmentFormat)
 }

@@ -12,8 +12,6 @@ const (
 	// this server from filling the disk; the headroom lets it delete when
 	// something else has.
 	indexHeadroom = 4 << 20
-	// indexSlack covers the end of the file that bbolt has grown but not written.
-	indexSlack = 256 << 10
 )
 
 // checkRoom returns ErrFull unless size more bytes leave the reserve alone.
@@ -34,7 +32,7 @@ func (s *Store) checkRoom(size uint64) error {
 	if err != nil {
 		return err
 	}
-	return asFull(preallocate(file, max(0, info.Size()-indexSlack), indexSlack+indexHeadroom))
+	return asFull(preallocate(file, info.Size(), indexHeadroom))
 }
 
 func asFull(err error) error {

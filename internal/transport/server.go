@@ -12,7 +12,6 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
@@ -59,7 +58,9 @@ type Server struct {
 func NewServer(config *tls.Config, log *slog.Logger, statusOf func(error) codes.Code) *Server {
 	s := &Server{health: health.NewServer(), log: log, statusOf: statusOf}
 	s.Server = grpc.NewServer(
-		grpc.Creds(credentials.NewTLS(config)),
+		grpc.Creds(newCredentials(config)),
+		grpc.WriteBufferSize(socketBuffer),
+		grpc.ForceServerCodecV2(newCodec()),
 		grpc.ConnectionTimeout(handshakeWait),
 		grpc.StaticStreamWindowSize(streamWindow),
 		grpc.StaticConnWindowSize(connectionWindow),

@@ -196,10 +196,12 @@ func TestFalseTags(t *testing.T) {
 			"swapped":     func(tags []Tag) { tags[0], tags[1] = tags[1], tags[0] },
 			"another key": func(tags []Tag) { tags[2] = tagsOf(otherKey, blocks[2:3])[0] },
 			"outside G1": func(tags []Tag) {
-				p, err := parsePoint(tags[1][:])
+				p, r, err := tags[1].parse()
 				must(err)
-				tags[1] = outsideG1(p).RawBytes()
+				tags[1] = newTag(*outsideG1(p), r)
 			},
+			"σ swapped":  func(tags []Tag) { copy(tags[0][:pointSize], tags[1][:]) },
+			"false root": func(tags []Tag) { tags[2][len(Tag{})-1] ^= 2 },
 		} {
 			tags := tagsOf(testKey, blocks)
 			spoil(tags)
@@ -289,26 +291,42 @@ func TestSignatures(t *testing.T) {
 
 func TestLazyArithmetic(t *testing.T) {
 	ones := NewBlock(bytes.Repeat([]byte{0xff}, MaxBlockSize)) // every carry
-	for _, block := range append(randomBlocks(1, 31, 4096), ones) {
-		withSectors(block.data, func(raw fr.Vector) {
-			weights := testKey.weights()[:len(raw)]
-			if lazyInnerProduct(raw, weights) != raw.InnerProduct(weights) {
-				t.Errorf("inner product of %d bytes differs from gnark-crypto's", len(block.data))
+	for _, block := range append(randomBlocks(1, 31, 32, 4096), ones) {
+		if lazyInnerProduct(block.data, testKey.weights()) != vectorInnerProduct(block.data, testKey.weights()) {
+			t.Errorf("inner product of %d bytes differs from gnark-crypto's", len(block.data))
+		}
+		const rounds = 300 // enough to reach the seventh limb
+		data, c := block.data[:min(len(block.data), 5000)], Coefficient(ones.data)
+		sums, scale := make([]sectorSum, sectors(len(data))), c.element()
+		scale.Mul(&scale, new(fr.Element).SetUint64(rounds))
+		for range rounds {
+			addScaled(sums, data, c)
+		}
+		for j, sector := range slices.Collect(slices.Chunk(slices.Clone(data), sectorSize)) {
+			slices.Reverse(sector)
+			if want := new(fr.Element).SetBytes(sector); sums[j].element() != *want.Mul(want, &scale) {
+				t.Fatalf("sum %d of %d bytes differs from gnark-crypto's", j, len(data))
 			}
-			const rounds = 300 // enough to reach the seventh limb
-			raw = raw[:min(len(raw), 200)]
-			sums, want := make([]sectorSum, len(raw)), make(fr.Vector, len(raw))
-			for range rounds {
-				addScaled(sums, raw, 1<<64-1, 1<<64-1)
+		}
+	}
+}
+
+func TestAssemblyAgainstGo(t *testing.T) {
+	largest := slices.Repeat(fr.Vector{{1<<64 - 1, 1<<64 - 1, 1<<64 - 1, 1<<63 - 1}}, productsPerSum)
+	for _, data := range [][]byte{randomBlocks(productsPerSum * sectorSize)[0].data, bytes.Repeat([]byte{0xff}, productsPerSum*sectorSize)} {
+		for _, weights := range []fr.Vector{largest, testKey.weights()[:productsPerSum], largest[:1], nil} {
+			if products(data, weights) != productsGeneric(data, weights) {
+				t.Errorf("the sums of %d products differ", len(weights))
 			}
-			scale := Coefficient(bytes.Repeat([]byte{0xff}, 16)).element()
-			want.ScalarMul(raw, scale.Mul(&scale, &factorR).Mul(&scale, new(fr.Element).SetUint64(rounds)))
-			for j := range sums {
-				if sums[j].element() != want[j] {
-					t.Fatalf("sum %d of %d bytes differs from gnark-crypto's", j, len(block.data))
-				}
-			}
-		})
+		}
+		got, want := make([]sectorSum, productsPerSum), make([]sectorSum, productsPerSum)
+		for i := range uint64(600) {
+			addScaledSectors(got, data, ^i, ^(i * i))
+			addScaledGeneric(want, data, ^i, ^(i * i))
+		}
+		if !slices.Equal(got, want) {
+			t.Error("the scaled sums differ")
+		}
 	}
 }
 

@@ -1,7 +1,6 @@
 package bls
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/big"
@@ -45,6 +44,7 @@ type Aggregate struct {
 	mu    sync.Mutex
 	terms []Term
 	tags  []curve.G1Affine
+	roots []roots
 	sums  [][]sectorSum // partial sums that no call of Add is working on
 }
 
@@ -53,23 +53,21 @@ func (a *Aggregate) Add(b Block, tag Tag, c Coefficient) error {
 	if err := b.checkSize(); err != nil {
 		return err
 	}
-	point, err := parsePoint(tag[:])
+	point, hint, err := tag.parse()
 	if err != nil {
 		return fmt.Errorf("tag: %w", err)
 	}
 
 	var sums []sectorSum
 	a.mu.Lock()
-	a.terms, a.tags = append(a.terms, Term{b.id, c}), append(a.tags, point)
+	a.terms, a.tags, a.roots = append(a.terms, Term{b.id, c}), append(a.tags, point), append(a.roots, hint)
 	if n := len(a.sums); n > 0 {
 		sums, a.sums = a.sums[n-1], a.sums[:n-1]
 	}
 	a.mu.Unlock()
 
-	withSectors(b.data, func(raw fr.Vector) {
-		sums = append(sums, make([]sectorSum, max(0, len(raw)-len(sums)))...)
-		addScaled(sums, raw, binary.LittleEndian.Uint64(c[:]), binary.LittleEndian.Uint64(c[8:]))
-	})
+	sums = append(sums, make([]sectorSum, max(0, sectors(len(b.data))-len(sums)))...)
+	addScaled(sums, b.data, c)
 
 	a.mu.Lock()
 	a.sums = append(a.sums, sums)
@@ -118,7 +116,14 @@ func (k *PublicKey) CheckTags(a *Aggregate, powers *Powers) error {
 	if err != nil {
 		return err
 	}
-	ids, sigma := combineIDs(a.terms), combine(a.tags, coefficients(a.terms))
+	points := make([]curve.G1Jac, len(a.terms))
+	for i := range points {
+		var ok bool
+		if points[i], ok = mapWithRoots(a.terms[i].ID[:], tagDST, a.roots[i]); !ok {
+			return errors.New("a tag's square roots do not match its block")
+		}
+	}
+	ids, sigma := combineHashes(points, a.terms), combine(a.tags, coefficients(a.terms))
 	signed.Add(&signed, &ids)
 	if !pairsCancel([]curve.G1Affine{*sigma.Neg(&sigma), signed}, g2, k.v) {
 		return errors.New("a tag does not match its block and key")
@@ -145,7 +150,9 @@ func (k *PublicKey) CheckProof(terms []Term, at Point, proof Proof) error {
 	var value, shift curve.G1Affine
 	value.ScalarMultiplicationBase(y.BigInt(new(big.Int)))
 	shift.ScalarMultiplication(&psi, at.element().BigInt(new(big.Int)))
-	signed := combineIDs(terms)
+	points := make([]curve.G1Jac, len(terms))
+	parallel.For(len(terms), func(i int) { points[i], _ = mapToCurve(terms[i].ID[:], tagDST) })
+	signed := combineHashes(points, terms)
 	signed.Add(&signed, &value).Sub(&signed, &shift)
 	if !pairsCancel([]curve.G1Affine{*sigma.Neg(&sigma), signed, psi}, g2, k.v, k.w) {
 		return ErrProof
@@ -153,10 +160,8 @@ func (k *PublicKey) CheckProof(terms []Term, at Point, proof Proof) error {
 	return nil
 }
 
-// combineIDs returns Σ νᵢ·H(idᵢ).
-func combineIDs(terms []Term) curve.G1Affine {
-	points := make([]curve.G1Jac, len(terms))
-	parallel.For(len(terms), func(i int) { points[i] = mapToCurve(terms[i].ID[:], tagDST) })
+// combineHashes returns Σ νᵢ·H(idᵢ), given the ids mapped to the curve.
+func combineHashes(points []curve.G1Jac, terms []Term) curve.G1Affine {
 	// MultiExp uses only additions, so it is right for points outside G1 too.
 	sum := combine(curve.BatchJacobianToAffineG1(points), coefficients(terms))
 	return *sum.ClearCofactor(&sum)

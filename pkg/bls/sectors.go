@@ -3,6 +3,7 @@ package bls
 import (
 	"encoding/binary"
 	"math/bits"
+	"slices"
 	"sync"
 
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
@@ -12,87 +13,106 @@ import (
 // This file is the arithmetic that touches every byte of every block.
 //
 // An fr.Element holds v·R mod r, with R = 2²⁵⁶. Converting each sector would
-// cost as much as using it, so sectors go into the limbs as they are ("raw"),
-// and the factor R is settled once per result.
+// cost as much as using it, so sectors are used as they are ("raw"), products are
+// added up as plain integers, and R and r are dealt with once per result.
 
-const sectorSize = 31
+const (
+	sectorSize = 31
+	// productsPerSum products of a sector and an element fit in 512 bits.
+	productsPerSum = 512
+)
 
 func sectors(blockSize int) int { return (blockSize + sectorSize - 1) / sectorSize }
 
+func rawSector(data []byte, j int) fr.Element {
+	b, le := (*[sectorSize]byte)(data[j*sectorSize:]), binary.LittleEndian
+	return fr.Element{le.Uint64(b[:]), le.Uint64(b[8:]), le.Uint64(b[16:]), le.Uint64(b[23:]) >> 8}
+}
+
+// lastSector returns the index of a block's last sector, and that sector padded with zeros.
+func lastSector(block []byte) (int, []byte) {
+	j, padded := sectors(len(block))-1, make([]byte, sectorSize)
+	copy(padded, block[j*sectorSize:])
+	return j, padded
+}
+
+// innerProduct returns that of the raw sectors of block with weights. Without
+// AVX-512, gnark-crypto reduces every product and branches on each partial sum,
+// which is secret.
+func innerProduct(block []byte, weights fr.Vector) fr.Element {
+	if cpu.SupportAVX512 {
+		return vectorInnerProduct(block, weights)
+	}
+	return lazyInnerProduct(block, weights)
+}
+
 var scratch = sync.Pool{New: func() any { return new(fr.Vector) }}
 
-// withSectors calls use with the raw sectors of block, valid for that call.
-func withSectors(block []byte, use func(fr.Vector)) {
-	buffer := scratch.Get().(*fr.Vector)
-	defer scratch.Put(buffer)
-	n := sectors(len(block))
-	if cap(*buffer) < n {
-		*buffer = make(fr.Vector, n)
+func vectorInnerProduct(block []byte, weights fr.Vector) fr.Element {
+	raw := scratch.Get().(*fr.Vector)
+	defer scratch.Put(raw)
+	n, last := lastSector(block)
+	v := slices.Grow((*raw)[:0], n+1)[:n+1]
+	for j := range n {
+		v[j] = rawSector(block, j)
 	}
-	v := (*buffer)[:n]
-	for j := range v {
-		b := block[j*sectorSize:]
-		if len(b) < 32 {
-			var padded [32]byte
-			copy(padded[:], b)
-			b = padded[:]
-		}
-		le := binary.LittleEndian
-		v[j] = fr.Element{le.Uint64(b), le.Uint64(b[8:]), le.Uint64(b[16:]), le.Uint64(b[24:]) & (1<<56 - 1)}
-	}
-	use(v)
+	v[n], *raw = rawSector(last, 0), v
+	return v.InnerProduct(weights[:n+1])
 }
 
-// innerProduct is raw.InnerProduct(weights). Without AVX-512, gnark-crypto
-// reduces every product and branches on each partial sum, which is secret.
-func innerProduct(raw, weights fr.Vector) fr.Element {
-	if cpu.SupportAVX512 {
-		return raw.InnerProduct(weights)
-	}
-	return lazyInnerProduct(raw, weights)
-}
-
-// lazyInnerProduct adds up the products as integers, and reduces once.
-func lazyInnerProduct(raw, weights fr.Vector) fr.Element {
+func lazyInnerProduct(block []byte, weights fr.Vector) fr.Element {
 	var total wide
-	for limb := range fr.Limbs {
-		row := limbProduct(raw, weights, limb)
-		var c uint64
-		for i, w := range row {
-			total[limb+i], c = bits.Add64(total[limb+i], w, c)
-		}
+	n, last := lastSector(block)
+	total.add(products(last, weights[n:n+1]))
+	for j := 0; j < n; j += productsPerSum {
+		total.add(products(block[j*sectorSize:], weights[j:min(j+productsPerSum, n)]))
 	}
 	sum := total.reduce()
 	return *sum.Mul(&sum, &fr.Element{1}) // divides by R, as each Mul would have
 }
 
-// limbProduct returns Σ a[j][limb]·b[j]. One limb at a time, the sum stays in registers.
-func limbProduct(a, b fr.Vector, limb int) [6]uint64 {
-	var s0, s1, s2, s3, s4, s5, c uint64
-	b = b[:len(a)]
-	for j := range a {
-		x, y := a[j][limb&3], &b[j]
-		h0, l0 := bits.Mul64(x, y[0])
-		h2, l2 := bits.Mul64(x, y[2])
-		s0, c = bits.Add64(s0, l0, 0)
-		s1, c = bits.Add64(s1, h0, c)
-		s2, c = bits.Add64(s2, l2, c)
-		s3, c = bits.Add64(s3, h2, c)
-		s4, c = bits.Add64(s4, 0, c)
-		s5, _ = bits.Add64(s5, 0, c)
-		h1, l1 := bits.Mul64(x, y[1])
-		h3, l3 := bits.Mul64(x, y[3])
-		s1, c = bits.Add64(s1, l1, 0)
-		s2, c = bits.Add64(s2, h1, c)
-		s3, c = bits.Add64(s3, l3, c)
-		s4, c = bits.Add64(s4, h3, c)
-		s5, _ = bits.Add64(s5, 0, c)
+// productsGeneric returns the sum of weights[j] times sector j of data.
+func productsGeneric(data []byte, weights fr.Vector) (sum [8]uint64) {
+	for j := range weights {
+		for i, limb := range rawSector(data, j) {
+			mulAdd(sum[i:], limb, &weights[j])
+		}
 	}
-	return [6]uint64{s0, s1, s2, s3, s4, s5}
+	return sum
+}
+
+// mulAdd adds x·y to sum, which has at least five limbs.
+func mulAdd(sum []uint64, x uint64, y *fr.Element) {
+	h0, l0 := bits.Mul64(x, y[0])
+	h1, l1 := bits.Mul64(x, y[1])
+	h2, l2 := bits.Mul64(x, y[2])
+	h3, l3 := bits.Mul64(x, y[3])
+	l1, c := bits.Add64(l1, h0, 0)
+	l2, c = bits.Add64(l2, h1, c)
+	l3, c = bits.Add64(l3, h2, c)
+	h3, _ = bits.Add64(h3, 0, c)
+
+	s := (*[5]uint64)(sum)
+	s[0], c = bits.Add64(s[0], l0, 0)
+	s[1], c = bits.Add64(s[1], l1, c)
+	s[2], c = bits.Add64(s[2], l2, c)
+	s[3], c = bits.Add64(s[3], l3, c)
+	s[4], c = bits.Add64(s[4], h3, c)
+	for i := len(s); i < len(sum); i++ {
+		sum[i], c = bits.Add64(sum[i], 0, c)
+	}
 }
 
 // A wide is an integer that has not been reduced, least significant limb first.
 type wide [9]uint64
+
+func (w *wide) add(sum [8]uint64) {
+	var c uint64
+	for i, limb := range sum {
+		w[i], c = bits.Add64(w[i], limb, c)
+	}
+	w[8] += c
+}
 
 var two192 = *new(fr.Element).Mul(&fr.Element{0, 0, 0, 1}, &factorR)
 
@@ -120,41 +140,19 @@ func (w *wide) reduce() fr.Element {
 // has room for 2⁷² of them.
 type sectorSum [7]uint64
 
-// addScaled adds (n0 + n1·2⁶⁴)·raw[j] to sums[j].
-func addScaled(sums []sectorSum, raw fr.Vector, n0, n1 uint64) {
-	sums = sums[:len(raw)]
-	for j := range raw {
-		s, m := &sums[j], &raw[j]
-		h0, a0 := bits.Mul64(n0, m[0])
-		h1, a1 := bits.Mul64(n0, m[1])
-		h2, a2 := bits.Mul64(n0, m[2])
-		a4, a3 := bits.Mul64(n0, m[3])
-		a1, c := bits.Add64(a1, h0, 0)
-		a2, c = bits.Add64(a2, h1, c)
-		a3, c = bits.Add64(a3, h2, c)
-		a4, _ = bits.Add64(a4, 0, c)
+// addScaled adds c times sector j of block to sums[j].
+func addScaled(sums []sectorSum, block []byte, c Coefficient) {
+	n0, n1 := binary.LittleEndian.Uint64(c[:]), binary.LittleEndian.Uint64(c[8:])
+	n, last := lastSector(block)
+	addScaledSectors(sums[:n], block, n0, n1)
+	addScaledSectors(sums[n:n+1], last, n0, n1)
+}
 
-		h1, l1 := bits.Mul64(n1, m[0])
-		h3, l3 := bits.Mul64(n1, m[2])
-		a1, c = bits.Add64(a1, l1, 0)
-		a2, c = bits.Add64(a2, h1, c)
-		a3, c = bits.Add64(a3, l3, c)
-		a4, c = bits.Add64(a4, h3, c)
-		a5, _ := bits.Add64(0, 0, c)
-		h2, l2 := bits.Mul64(n1, m[1])
-		h4, l4 := bits.Mul64(n1, m[3])
-		a2, c = bits.Add64(a2, l2, 0)
-		a3, c = bits.Add64(a3, h2, c)
-		a4, c = bits.Add64(a4, l4, c)
-		a5, _ = bits.Add64(a5, h4, c)
-
-		s[0], c = bits.Add64(s[0], a0, 0)
-		s[1], c = bits.Add64(s[1], a1, c)
-		s[2], c = bits.Add64(s[2], a2, c)
-		s[3], c = bits.Add64(s[3], a3, c)
-		s[4], c = bits.Add64(s[4], a4, c)
-		s[5], c = bits.Add64(s[5], a5, c)
-		s[6], _ = bits.Add64(s[6], 0, c)
+func addScaledGeneric(sums []sectorSum, data []byte, n0, n1 uint64) {
+	for j := range sums {
+		sector := rawSector(data, j)
+		mulAdd(sums[j][:], n0, &sector)
+		mulAdd(sums[j][1:], n1, &sector)
 	}
 }
 

@@ -3,11 +3,10 @@ package bls
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	curve "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fp"
-	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
-	"github.com/consensys/gnark-crypto/ecc/bls12-381/hash_to_curve"
 
 	"github.com/holdfast-pdp/holdfast/internal/ctg1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -16,11 +15,8 @@ import (
 // MaxBlockSize is the length of the largest block: 1 MiB and room for a header.
 const MaxBlockSize = 1<<20 + 64
 
-const (
-	tagDST = "HOLDFAST-V01-TAG-with-BLS12381G1_XMD:SHA-256_SSWU_RO_"
-	// pointSize is that of an uncompressed point, which decodes without a square root.
-	pointSize = curve.SizeOfG1AffineUncompressed
-)
+// pointSize is that of an uncompressed point, which decodes without a square root.
+const pointSize = curve.SizeOfG1AffineUncompressed
 
 // An ID names a block by the BLAKE3 hash of its bytes.
 type ID = [32]byte
@@ -48,36 +44,32 @@ func (b Block) checkSize() error {
 	return nil
 }
 
-// A Tag lets its holder prove possession of one block. It is a point of G1,
-// uncompressed.
-type Tag [pointSize]byte
+// A Tag lets its holder prove possession of one block. It is the point σ, uncompressed,
+// and the two square roots (48 bytes each, big-endian) that hashing the block's id
+// to the curve takes, which spare [PublicKey.CheckTags] most of its work.
+type Tag [pointSize + 2*fp.Bytes]byte
+
+func newTag(sigma curve.G1Affine, r roots) Tag {
+	point, first, second := sigma.RawBytes(), r[0].Bytes(), r[1].Bytes()
+	return Tag(slices.Concat(point[:], first[:], second[:]))
+}
+
+func (t *Tag) parse() (sigma curve.G1Affine, r roots, err error) {
+	sigma, err = parsePoint(t[:])
+	return sigma, r, errors.Join(err, r[0].SetBytesCanonical(t[pointSize:][:fp.Bytes]), r[1].SetBytesCanonical(t[pointSize+fp.Bytes:]))
+}
 
 // Tag returns the tag of b. Its running time does not depend on k.
 func (k *SecretKey) Tag(b Block) (Tag, error) {
 	if err := b.checkSize(); err != nil {
 		return Tag{}, err
 	}
-	var value ctg1.Scalar // x·f(α): the factor R of the weights cancels the sectors' lack of it
-	withSectors(b.data, func(raw fr.Vector) { value = ctg1.Scalar(innerProduct(raw, k.weights()[:len(raw)])) })
-
-	h := mapToCurve(b.id[:], tagDST)
+	// x·f(α) as a plain integer: the raw sectors lack the factor R that the weights have.
+	value := ctg1.Scalar(innerProduct(b.data, k.weights()))
+	h, found := mapToCurve(b.id[:], tagDST)
 	tag, bound := k.x.Mul(h.ClearCofactor(&h)), ctg1.MulBase(&value)
 	tag.Add(&bound)
-	affine := tag.Affine()
-	return affine.RawBytes(), nil
-}
-
-// mapToCurve is RFC 9380's hash_to_curve without its last step, clearing the
-// cofactor. That step is linear, so a verifier takes it once, on a sum.
-func mapToCurve(message []byte, dst string) (sum curve.G1Jac) {
-	u, err := fp.Hash(message, []byte(dst), 2)
-	must(err)
-	for i := range u {
-		q := curve.MapToCurve1(&u[i])
-		hash_to_curve.G1Isogeny(&q.X, &q.Y)
-		sum.AddMixed(&q)
-	}
-	return sum
+	return newTag(tag.Affine(), found), nil
 }
 
 // parsePoint decodes an uncompressed point of the curve, which may be outside G1.

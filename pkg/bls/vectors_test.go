@@ -12,6 +12,7 @@ import (
 	circlcurve "github.com/cloudflare/circl/ecc/bls12381"
 	sig "github.com/cloudflare/circl/sign/bls"
 	curve "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fp"
 
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/vectors"
@@ -38,10 +39,34 @@ func TestHashToCurveVectors(t *testing.T) {
 		t.Fatalf("no vectors: %v", err)
 	}
 	for _, v := range suite.Vectors {
-		p := mapToCurve([]byte(v.Msg), suite.DST)
+		p, _ := mapToCurve([]byte(v.Msg), suite.DST)
 		got := new(curve.G1Affine).FromJacobian(p.ClearCofactor(&p)).RawBytes()
 		if !bytes.Equal(got[:], unhex(t, v.P.X+v.P.Y)) {
 			t.Errorf("hash of %q is %x", v.Msg, got)
+		}
+	}
+}
+
+func TestMapAgainstGnark(t *testing.T) {
+	// Zero and the roots of −1/Z take the exceptional branch.
+	var exceptional fp.Element
+	exceptional.Inverse(&sqrtMinusZ)
+	inputs := []fp.Element{{}, exceptional, *new(fp.Element).Neg(&exceptional)}
+	for i := range 300 {
+		u, err := fp.Hash([]byte{byte(i), byte(i >> 8)}, []byte("test"), 1)
+		must(err)
+		inputs = append(inputs, u...)
+	}
+	for _, u := range inputs {
+		m, want := newSSWU(u), curve.MapToG1(u)
+		y := m.root()
+		for _, wrong := range []fp.Element{{}, *new(fp.Element).Neg(&y), *new(fp.Element).Double(&y)} {
+			if _, ok := m.point(wrong); ok {
+				t.Errorf("a wrong root passes for %v", &u)
+			}
+		}
+		if p, ok := m.point(y); !ok || !new(curve.G1Affine).FromJacobian(p.ClearCofactor(&p)).Equal(&want) {
+			t.Errorf("the map of %v differs from gnark-crypto's", &u)
 		}
 	}
 }
@@ -88,7 +113,7 @@ func TestTagAgainstCircl(t *testing.T) {
 		bound.ScalarMult(&value, circlcurve.G1Generator())
 		want.Add(&want, &bound)
 		want.ScalarMult(x, &want)
-		if got, err := testKey.Tag(block); err != nil || !bytes.Equal(got[:], want.Bytes()) {
+		if got, err := testKey.Tag(block); err != nil || !bytes.Equal(got[:pointSize], want.Bytes()) {
 			t.Errorf("tag of %d bytes differs from circl's (%v)", len(block.data), err)
 		}
 	}

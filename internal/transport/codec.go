@@ -1,0 +1,58 @@
+package transport
+
+import (
+	"sync"
+
+	"google.golang.org/grpc/encoding"
+	protocodec "google.golang.org/grpc/encoding/proto"
+	"google.golang.org/grpc/mem"
+	"google.golang.org/protobuf/proto"
+)
+
+// Messages from bulkFloor up to bulkSize take the fast path.
+const (
+	bulkFloor = 32 << 10
+	bulkSize  = 1 << 20
+)
+
+// A codec is gRPC's protobuf codec, but for where it finds buffers. gRPC zeroes a
+// whole megabyte for each message over 32 KiB, only to overwrite it.
+type codec struct{ encoding.CodecV2 }
+
+func newCodec() codec { return codec{encoding.GetCodecV2(protocodec.Name)} }
+
+type bulkPool struct{ pool sync.Pool }
+
+var bulk = &bulkPool{sync.Pool{New: func() any { return new(make([]byte, bulkSize)) }}}
+
+// Get returns a buffer with old contents. Both callers fill all of it.
+func (p *bulkPool) Get(length int) *[]byte {
+	b := p.pool.Get().(*[]byte)
+	*b = (*b)[:length]
+	return b
+}
+
+func (p *bulkPool) Put(b *[]byte) { p.pool.Put(b) }
+
+func (c codec) Marshal(v any) (mem.BufferSlice, error) {
+	message, _ := v.(proto.Message)
+	if size := proto.Size(message); size < bulkFloor || size > bulkSize {
+		return c.CodecV2.Marshal(v)
+	}
+	b := bulk.Get(0)
+	var err error
+	if *b, err = (proto.MarshalOptions{UseCachedSize: true}).MarshalAppend(*b, message); err != nil {
+		return nil, err
+	}
+	return mem.BufferSlice{mem.NewBuffer(b, bulk)}, nil
+}
+
+func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
+	message, ok := v.(proto.Message)
+	if size := data.Len(); !ok || size < bulkFloor || size > bulkSize {
+		return c.CodecV2.Unmarshal(data, v)
+	}
+	b := data.MaterializeToBuffer(bulk)
+	defer b.Free()
+	return proto.Unmarshal(b.ReadOnlyData(), message)
+}

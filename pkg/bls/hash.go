@@ -1,0 +1,130 @@
+package bls
+
+import (
+	curve "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fp"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/hash_to_curve"
+)
+
+// This file is RFC 9380's hash to G1, with gnark-crypto's constants. Its own
+// HashToG1 gives the same points, but takes five inversions that fractions avoid,
+// and raises to a power without an addition chain. The input is public, so branches are fine.
+
+const tagDST = "HOLDFAST-V01-TAG-with-BLS12381G1_XMD:SHA-256_SSWU_RO_"
+
+var (
+	sswuA, sswuB = hash_to_curve.G1SSWUIsogenyCurveCoefficients()
+	sswuZ        = hash_to_curve.G1SSWUIsogenyZ()
+	sqrtMinusZ   = *new(fp.Element).Sqrt(new(fp.Element).Neg(&sswuZ))
+	isogeny      = hash_to_curve.G1IsogenyMap()
+)
+
+// roots are the two square roots that the hash of a message takes. They are most of
+// its cost, and nearly free to check, so a tag carries them for the server.
+type roots [2]fp.Element
+
+// mapToCurve is hash_to_curve without its last step, clearing the cofactor. That
+// step is linear, so a verifier takes it once, on a sum.
+func mapToCurve(message []byte, dst string) (sum curve.G1Jac, found roots) {
+	for i, u := range hashToField(message, dst) {
+		m := newSSWU(u)
+		found[i] = m.root()
+		q, _ := m.point(found[i])
+		sum.AddAssign(&q)
+	}
+	return sum, found
+}
+
+// mapWithRoots is mapToCurve for a caller that has been given the roots. It reports
+// whether they are the right ones.
+func mapWithRoots(message []byte, dst string, given roots) (sum curve.G1Jac, ok bool) {
+	for i, u := range hashToField(message, dst) {
+		q, ok := newSSWU(u).point(given[i])
+		if !ok {
+			return sum, false
+		}
+		sum.AddAssign(&q)
+	}
+	return sum, true
+}
+
+func hashToField(message []byte, dst string) []fp.Element {
+	u, err := fp.Hash(message, []byte(dst), len(roots{}))
+	must(err)
+	return u
+}
+
+// An sswu is the map of section 6.6.2 up to its square root. The point on the
+// isogenous curve has x₁ = xn/xd if g(x₁) = gn/gd is a square. Otherwise it has
+// x₂ = Zu²·x₁, for which g(x₂) = (Zu²)³·g(x₁) is one, since Z is not.
+type sswu struct{ u, zu2, xn, xd, gn, gd fp.Element }
+
+func newSSWU(u fp.Element) *sswu {
+	m, one := &sswu{u: u}, fp.One()
+	var t fp.Element
+	m.zu2.Square(&u).Mul(&m.zu2, &sswuZ)
+	t.Square(&m.zu2).Add(&t, &m.zu2)
+	m.xn.Add(&t, &one).Mul(&m.xn, &sswuB)
+	if m.xd.Neg(&t); t.IsZero() {
+		m.xd, m.zu2 = sswuZ, one // Z is chosen so that this x₁ has a point; x₂ is then x₁
+	}
+	m.xd.Mul(&m.xd, &sswuA)
+
+	// g(x) = x³ + Ax + B
+	t.Square(&m.xd)
+	m.gd.Mul(&t, &m.xd)
+	m.gn.Square(&m.xn).Add(&m.gn, t.Mul(&t, &sswuA)).Mul(&m.gn, &m.xn).Add(&m.gn, t.Mul(&m.gd, &sswuB))
+	return m
+}
+
+// root returns the point's y (appendix F.2.1.2).
+func (m *sswu) root() (y fp.Element) {
+	var product, t fp.Element
+	product.Mul(&m.gn, &m.gd)
+	y.ExpBySqrtPm3o4(*t.Square(&m.gd).Mul(&t, &product)).Mul(&y, &product)
+	if !t.Square(&y).Mul(&t, &m.gd).Equal(&m.gn) { // y is the root of −g(x₁)
+		y.Mul(&y, &sqrtMinusZ).Mul(&y, &m.zu2).Mul(&y, &m.u)
+	}
+	if hash_to_curve.G1Sgn0(&m.u) != hash_to_curve.G1Sgn0(&y) {
+		y.Neg(&y)
+	}
+	return y
+}
+
+// point returns the image on our curve, if y is what root returns. No other y passes.
+func (m *sswu) point(y fp.Element) (_ curve.G1Jac, ok bool) {
+	var square, second fp.Element
+	xn := m.xn
+	if ok = square.Square(&y).Mul(&square, &m.gd).Equal(&m.gn); !ok {
+		xn.Mul(&xn, &m.zu2)
+		ok = second.Square(&m.zu2).Mul(&second, &m.zu2).Mul(&second, &m.gn).Equal(&square)
+	}
+	return applyIsogeny(xn, m.xd, y), ok && hash_to_curve.G1Sgn0(&m.u) == hash_to_curve.G1Sgn0(&y)
+}
+
+// applyIsogeny is the map of appendix E.2, on a fraction.
+func applyIsogeny(xn, xd, y fp.Element) (q curve.G1Jac) {
+	var powers [16]fp.Element // of xd
+	powers[0].SetOne()
+	for i := 1; i < len(powers); i++ {
+		powers[i].Mul(&powers[i-1], &xd)
+	}
+	// Each polynomial at xn/xd, times xd to its degree. The denominators are monic.
+	var values [4]fp.Element
+	for i, k := range isogeny {
+		v := &values[i]
+		if v.SetOne(); i%2 == 0 {
+			*v, k = k[len(k)-1], k[:len(k)-1]
+		}
+		for j := range k {
+			var term fp.Element
+			v.Mul(v, &xn).Add(v, term.Mul(&k[len(k)-1-j], &powers[j+1]))
+		}
+	}
+	// The image is (values[0]/a, y·values[2]/b).
+	a, b := values[1].Mul(&values[1], &xd), &values[3]
+	q.Z.Mul(a, b)
+	q.X.Mul(&values[0], b).Mul(&q.X, &q.Z)
+	q.Y.Square(&q.Z).Mul(&q.Y, a).Mul(&q.Y, &values[2]).Mul(&q.Y, &y)
+	return q
+}

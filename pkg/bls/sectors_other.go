@@ -1,0 +1,5 @@
+//go:build purego || !amd64
+
+package bls
+
+var products, addScaledSectors = productsGeneric, addScaledGeneric

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+
+	"github.com/holdfast-pdp/holdfast/test/rig"
+)
+
+const (
+	mib = 1 << 20
+	gib = 1 << 30
+)
+
+// A life is the figures of one file that is stored, audited and restored.
+type life struct {
+	put, audit, full, get      series
+	proof, disk, agent, server series
+}
+
+func (b *bench) live(l *life, size int64) {
+	b.withRig(func(r *rig.Rig) {
+		source := b.randomFile(size)
+		measure := func(into *series, args ...string) run {
+			m := b.agent(r, args...)
+			into.add(m.seconds)
+			l.agent.add(m.agentMemory / mib)
+			l.server.add(m.serverMemory / mib)
+			return m
+		}
+		measure(&l.put, "put", source, "image")
+		l.disk.add((b.diskUse(r.DirOf("css"))/float64(size) - 1) * 100)
+		for range 5 {
+			l.proof.add(float64(measure(&l.audit, "audit").ProofBytes) / 1000)
+		}
+		measure(&l.full, "audit", "--full")
+		restored := filepath.Join(r.Dir, "restored")
+		measure(&l.get, "get", "image", restored)
+		must(rig.Output(exec.CommandContext(b.ctx, "cmp", source, restored)))
+	})
+}
+
+func (b *bench) footprint(l *life, size string, proofLimit float64) {
+	b.bound("default audit, "+size+": most bytes from the server", slices.Max(l.proof), proofLimit, "KB")
+	b.bound("agent's peak memory, "+size, slices.Max(l.agent), 256, "MiB")
+	b.bound("server's peak memory, "+size, slices.Max(l.server), 256, "MiB")
+	b.bound("disk overhead, "+size, slices.Max(l.disk), 4, "%")
+}
+
+func (b *bench) image() {
+	var l life
+	var backup, verify, restore series
+	for range b.rounds {
+		b.live(&l, gib)
+		b.withRestic(func(restic func(...string) *exec.Cmd) {
+			backup.add(b.time(restic("backup", b.randomFile(gib))))
+			verify.add(b.time(restic("check", "--read-data")))
+			target := filepath.Join(b.dir, "restored")
+			restore.add(b.time(restic("restore", "latest", "--target", target)))
+			check(os.RemoveAll(target))
+		})
+	}
+	b.ratio("put, 1 GiB of random data", l.put, "restic backup", backup, 1)
+	b.ratio("default audit, 1 GiB", l.audit, "restic check --read-data", verify, 0.1)
+	b.ratio("audit --full, 1 GiB", l.full, "restic check --read-data", verify, 0)
+	b.ratio("get, 1 GiB", l.get, "restic restore", restore, 0)
+	b.footprint(&l, "1 GiB", 100)
+}
+
+func (b *bench) large() {
+	var l life
+	b.live(&l, 10*gib)
+	b.footprint(&l, "10 GiB", 0)
+}
