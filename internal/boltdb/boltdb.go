@@ -48,6 +48,7 @@ type DB struct {
 	// released, and wedged then keeps everyone from waiting for bbolt's.
 	beginning, writing sync.Mutex
 	wedged             atomic.Bool
+	checked            bool // by checkWritable
 }
 
 // Open opens a file that Create made, with the given kind and format version.
@@ -74,7 +75,7 @@ func open(path string, mode Mode, create int) (*DB, error) {
 				return nil, err
 			}
 			if db.info, err = db.file.Stat(); err == nil && create == 0 {
-				err = checkPages(db.file, db.info.Size())
+				err = checkReadable(db.file)
 			}
 			return db.file, err
 		},
@@ -175,12 +176,25 @@ func (db *DB) Update(write func(*bbolt.Tx) error) error {
 	}
 	db.writing.Lock()
 	defer db.writing.Unlock()
+	if !db.checked {
+		if err := checkWritable(db.file); err != nil {
+			return db.describe(err)
+		}
+		db.checked = true
+	}
 	return db.describe(db.risk(func() error {
 		return db.bolt.Update(func(tx *bbolt.Tx) error {
 			_, err := guard(func() error { return write(tx) })
 			return err
 		})
 	}))
+}
+
+// Check verifies the structure of the whole file.
+func (db *DB) Check() error {
+	db.writing.Lock()
+	defer db.writing.Unlock()
+	return db.describe(checkWritable(db.file))
 }
 
 // File returns the open file, for calls that leave its contents alone.

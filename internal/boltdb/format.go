@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"reflect"
+	"slices"
 
 	"go.etcd.io/bbolt"
 
@@ -110,9 +111,16 @@ func Value(key, record []byte) ([]byte, error) {
 	return bytes.Clone(record[:n]), nil
 }
 
-// Offset returns where in the file a value of a read transaction lies.
-func Offset(tx *bbolt.Tx, value []byte) int64 {
-	return int64(reflect.ValueOf(value).Pointer() - tx.DB().Info().Data)
+// Offset returns where in the file the value at key lies, given that value from a
+// top-level bucket in a read transaction.
+func (db *DB) Offset(tx *bbolt.Tx, key, value []byte) int64 {
+	if offset := reflect.ValueOf(value).Pointer() - tx.DB().Info().Data; offset < uintptr(tx.Size()) {
+		return int64(offset)
+	}
+	// A tiny bucket lies inside the root page, and bbolt may have copied it out.
+	root := uint64(tx.Cursor().Bucket().Root())
+	page := (&layout{file: db.file}).read(root, 0, pageSize)
+	return int64(root)*pageSize + int64(bytes.Index(page, slices.Concat(key, value))+len(key))
 }
 
 // Number returns a key that sorts as n does.

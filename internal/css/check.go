@@ -63,6 +63,9 @@ func (r *CheckReport) checkStore(ctx context.Context, dir string, identity *pki.
 		return err
 	}
 	defer st.Close()
+	if err := st.CheckIndex(); err != nil {
+		r.problem(err)
+	}
 	ids, listErr := st.Volumes()
 	for _, id := range ids {
 		check := &store.Check{Problem: func(err error) { r.problem(fmt.Errorf("%s: %w", id.Path(), err)) }}

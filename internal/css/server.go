@@ -108,6 +108,9 @@ func enroll(ctx context.Context, config Config) (*pki.Identity, error) {
 	return identity, identity.Save(config.Dir)
 }
 
+// Store returns the server's store.
+func (s *Server) Store() *store.Store { return s.store }
+
 // Close closes the store.
 func (s *Server) Close() error { return errors.Join(s.kmcConn.Close(), s.store.Close()) }
 

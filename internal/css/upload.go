@@ -22,15 +22,15 @@ import (
 
 // An upload has two rhythms. Payloads go to disk every few megabytes, which bounds
 // memory. Tags are checked, and the index written, far less often, because one
-// check costs as much as hashing a thousand blocks.
+// check costs as much as taking in a thousand blocks.
 const (
 	writeBytes = 8 << 20
 
-	settleBytes     = 256 << 20
+	settleBytes     = 1 << 30
 	settleNodeBytes = 8 << 20
 	settleObjects   = 8192
 	// settleDelay bounds what a slow upload loses if the server is killed.
-	settleDelay = 3 * time.Second
+	settleDelay = 5 * time.Second
 )
 
 // Upload implements the service.

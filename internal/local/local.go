@@ -134,7 +134,7 @@ func (s *Servers) Token(party pki.Party) (string, error) {
 // Flip damages the store behind the server's back. It inverts one bit in the first
 // stored block of a file at or after offset, and says where on disk.
 func (s *Servers) Flip(id volume.ID, name string, offset uint64) (path string, at int64, err error) {
-	if path, at, err = s.Storage.Locate(id, name, offset); err != nil {
+	if path, at, err = s.Storage.Store().Volume(id).LocateFile(name, offset); err != nil {
 		return "", 0, err
 	}
 	at++ // past the encoding, so that it is the content

@@ -19,6 +19,9 @@ import (
 // recordsPerPage bounds what a scan holds in memory, and how long its transactions last.
 const recordsPerPage = 2048
 
+// CheckIndex verifies the structure of the index's file.
+func (s *Store) CheckIndex() error { return s.index.Check() }
+
 // Volumes lists the volumes that have any record.
 func (s *Store) Volumes() (ids []volume.ID, _ error) {
 	err := s.index.View(func(tx *bbolt.Tx) error {

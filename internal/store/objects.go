@@ -80,17 +80,6 @@ func (v Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
 	return data, record.tag, err
 }
 
-// Locate says where on disk a block's bytes begin.
-func (v Volume) Locate(id bls.ID) (file string, offset int64, _ error) {
-	b, err := v.lookup(blocksBucket, id)
-	if record := parseBlockRecord(b); record != nil {
-		return v.store.payloads.locate(record.at)
-	} else if err == nil {
-		err = fmt.Errorf("the block %x is not in the index", id[:8])
-	}
-	return "", 0, err
-}
-
 // Write puts blocks on disk. They count for nothing until they are added.
 func (v Volume) Write(blocks []Block) ([]Written, error) {
 	var size uint64

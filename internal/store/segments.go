@@ -143,7 +143,7 @@ func (s *segments) view(at location, use func(seg *segment, offset int64, data [
 		if len(data) != at.size {
 			return fmt.Errorf("%w: block %d is gone", boltdb.ErrCorrupt, at.number)
 		}
-		use(seg, boltdb.Offset(tx, data), data)
+		use(seg, seg.Offset(tx, boltdb.Number(at.number), data), data)
 		return nil
 	})
 }

@@ -25,27 +25,23 @@ type roots [2]fp.Element
 
 // mapToCurve is hash_to_curve without its last step, clearing the cofactor. That
 // step is linear, so a verifier takes it once, on a sum.
-func mapToCurve(message []byte, dst string) (sum curve.G1Jac, found roots) {
+func mapToCurve(message []byte, dst string) (_ curve.G1Jac, found roots) {
+	var points [2]isoPoint
 	for i, u := range hashToField(message, dst) {
 		m := newSSWU(u)
 		found[i] = m.root()
-		q, _ := m.point(found[i])
-		sum.AddAssign(&q)
+		points[i], _ = m.point(found[i])
 	}
-	return sum, found
+	return imageOfSum(&points[0], &points[1]), found
 }
 
 // mapWithRoots is mapToCurve for a caller that has been given the roots. It reports
 // whether they are the right ones.
-func mapWithRoots(message []byte, dst string, given roots) (sum curve.G1Jac, ok bool) {
-	for i, u := range hashToField(message, dst) {
-		q, ok := newSSWU(u).point(given[i])
-		if !ok {
-			return sum, false
-		}
-		sum.AddAssign(&q)
-	}
-	return sum, true
+func mapWithRoots(message []byte, dst string, given roots) (_ curve.G1Jac, ok bool) {
+	u := hashToField(message, dst)
+	p, okP := newSSWU(u[0]).point(given[0])
+	q, okQ := newSSWU(u[1]).point(given[1])
+	return imageOfSum(&p, &q), okP && okQ
 }
 
 func hashToField(message []byte, dst string) []fp.Element {
@@ -91,25 +87,53 @@ func (m *sswu) root() (y fp.Element) {
 	return y
 }
 
-// point returns the image on our curve, if y is what root returns. No other y passes.
-func (m *sswu) point(y fp.Element) (_ curve.G1Jac, ok bool) {
+// point returns the point, if y is what root returns. No other y passes.
+func (m *sswu) point(y fp.Element) (p isoPoint, ok bool) {
 	var square, second fp.Element
-	xn := m.xn
+	p = isoPoint{x: m.xn, z: m.xd}
+	p.y.Mul(&y, &m.xd)
 	if ok = square.Square(&y).Mul(&square, &m.gd).Equal(&m.gn); !ok {
-		xn.Mul(&xn, &m.zu2)
+		p.x.Mul(&p.x, &m.zu2)
 		ok = second.Square(&m.zu2).Mul(&second, &m.zu2).Mul(&second, &m.gn).Equal(&square)
 	}
-	return applyIsogeny(xn, m.xd, y), ok && hash_to_curve.G1Sgn0(&m.u) == hash_to_curve.G1Sgn0(&y)
+	return p, ok && hash_to_curve.G1Sgn0(&m.u) == hash_to_curve.G1Sgn0(&y)
 }
 
-// applyIsogeny is the map of appendix E.2, on a fraction.
-func applyIsogeny(xn, xd, y fp.Element) (q curve.G1Jac) {
-	var powers [16]fp.Element // of xd
+// An isoPoint is the point (x/z, y/z) of the isogenous curve.
+type isoPoint struct{ x, y, z fp.Element }
+
+// imageOfSum adds before it maps, which saves one of the two isogenies.
+func imageOfSum(p, q *isoPoint) curve.G1Jac {
+	var px, py, zz, rise, run, t fp.Element
+	px.Mul(&p.x, &q.z)
+	py.Mul(&p.y, &q.z)
+	if run.Mul(&q.x, &p.z).Sub(&run, &px).IsZero() { // no chord goes through both
+		sum, other := p.image(), q.image()
+		return *sum.AddAssign(&other)
+	}
+	rise.Mul(&q.y, &p.z).Sub(&rise, &py)
+	zz.Mul(&p.z, &q.z)
+
+	// The chord rule in projective form (Cohen, Miyaji and Ono 1998).
+	var run2, run3, r, a fp.Element
+	run3.Mul(run2.Square(&run), &run)
+	r.Mul(&run2, &px)
+	a.Square(&rise).Mul(&a, &zz).Sub(&a, &run3).Sub(&a, &r).Sub(&a, &r)
+	var sum isoPoint
+	sum.x.Mul(&run, &a)
+	sum.y.Sub(&r, &a).Mul(&sum.y, &rise).Sub(&sum.y, t.Mul(&run3, &py))
+	sum.z.Mul(&run3, &zz)
+	return sum.image()
+}
+
+// image is the isogeny of appendix E.2.
+func (p *isoPoint) image() (q curve.G1Jac) {
+	var powers [16]fp.Element // of z
 	powers[0].SetOne()
 	for i := 1; i < len(powers); i++ {
-		powers[i].Mul(&powers[i-1], &xd)
+		powers[i].Mul(&powers[i-1], &p.z)
 	}
-	// Each polynomial at xn/xd, times xd to its degree. The denominators are monic.
+	// Each polynomial at x/z, times z to its degree. The denominators are monic.
 	var values [4]fp.Element
 	for i, k := range isogeny {
 		v := &values[i]
@@ -118,13 +142,13 @@ func applyIsogeny(xn, xd, y fp.Element) (q curve.G1Jac) {
 		}
 		for j := range k {
 			var term fp.Element
-			v.Mul(v, &xn).Add(v, term.Mul(&k[len(k)-1-j], &powers[j+1]))
+			v.Mul(v, &p.x).Add(v, term.Mul(&k[len(k)-1-j], &powers[j+1]))
 		}
 	}
 	// The image is (values[0]/a, y·values[2]/b).
-	a, b := values[1].Mul(&values[1], &xd), &values[3]
+	a, b := values[1].Mul(&values[1], &p.z), values[3].Mul(&values[3], &p.z)
 	q.Z.Mul(a, b)
 	q.X.Mul(&values[0], b).Mul(&q.X, &q.Z)
-	q.Y.Square(&q.Z).Mul(&q.Y, a).Mul(&q.Y, &values[2]).Mul(&q.Y, &y)
+	q.Y.Square(&q.Z).Mul(&q.Y, a).Mul(&q.Y, &values[2]).Mul(&q.Y, &p.y)
 	return q
 }

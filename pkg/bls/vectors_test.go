@@ -65,7 +65,8 @@ func TestMapAgainstGnark(t *testing.T) {
 				t.Errorf("a wrong root passes for %v", &u)
 			}
 		}
-		if p, ok := m.point(y); !ok || !new(curve.G1Affine).FromJacobian(p.ClearCofactor(&p)).Equal(&want) {
+		p, ok := m.point(y)
+		if twice := imageOfSum(&p, &p); !ok || !new(curve.G1Affine).FromJacobian(twice.ClearCofactor(&twice)).Equal(want.Double(&want)) {
 			t.Errorf("the map of %v differs from gnark-crypto's", &u)
 		}
 	}

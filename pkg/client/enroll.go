@@ -14,6 +14,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
@@ -87,7 +88,27 @@ func Enroll(ctx context.Context, dir string, options EnrollOptions) (*Enrollment
 	if err := s.write(dir); err != nil {
 		return nil, err
 	}
-	return done, identity.Save(dir) // last: the certificate marks the folder as enrolled
+	if err := identity.Save(dir); err != nil { // last: the certificate marks the folder as enrolled
+		return nil, err
+	}
+	introduce(ctx, dir, wait)
+	return done, nil
+}
+
+// introduce has the server fetch a tenant's key and check its powers now, while the
+// KMC is known to be up. If that fails, the first put does it, and reports why.
+func introduce(ctx context.Context, dir string, wait time.Duration) {
+	c, err := Open(dir, Options{Timeout: wait})
+	if err != nil {
+		return
+	}
+	defer c.Close()
+	if s, err := c.Volume(DefaultVolume).newSession(ctx); err == nil {
+		defer s.cancel()
+		if _, err := s.fetchHistory(0); err == nil {
+			_ = s.sendPowers(volume.DefaultParams())
+		}
+	}
 }
 
 func (o *EnrollOptions) check(dir string) (pki.Token, error) {

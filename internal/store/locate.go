@@ -1,17 +1,18 @@
-package css
+package store
 
 import (
 	"cmp"
 	"fmt"
 
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 )
 
-// Locate says where on disk the latest version has the first block of a file that
+// LocateFile says where on disk the latest version has the first block of a file that
 // lies at or after offset. The demo and the tests do their damage there.
-func (s *Server) Locate(id volume.ID, name string, offset uint64) (path string, at int64, _ error) {
-	v, noBlock := s.store.Volume(id), fmt.Errorf("%q has no stored block from byte %d on", name, offset)
+func (v Volume) LocateFile(name string, offset uint64) (path string, at int64, _ error) {
+	noBlock := fmt.Errorf("%q has no stored block from byte %d on", name, offset)
 	heads, _, err := v.Heads(0, 1)
 	if err != nil || len(heads) == 0 {
 		return "", 0, cmp.Or(err, noBlock)
@@ -21,7 +22,7 @@ func (s *Server) Locate(id volume.ID, name string, offset uint64) (path string, 
 		return "", 0, cmp.Or(err, noBlock)
 	}
 	if e.Kind == volume.Small {
-		return v.Locate(e.Block)
+		return v.locate(e.Block)
 	}
 	tree := bplusht.Open(v, e.Root, 0)
 	before, _, err := tree.AtByte(offset)
@@ -32,8 +33,18 @@ func (s *Server) Locate(id volume.ID, name string, offset uint64) (path string, 
 		if err != nil {
 			return "", 0, err
 		} else if !leaf.IsHole() {
-			return v.Locate(leaf.Block)
+			return v.locate(leaf.Block)
 		}
 	}
 	return "", 0, noBlock
+}
+
+func (v Volume) locate(id bls.ID) (file string, offset int64, _ error) {
+	b, err := v.lookup(blocksBucket, id)
+	if record := parseBlockRecord(b); record != nil {
+		return v.store.payloads.locate(record.at)
+	} else if err == nil {
+		err = fmt.Errorf("the block %x is not in the index", id[:8])
+	}
+	return "", 0, err
 }

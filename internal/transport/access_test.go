@@ -1,0 +1,150 @@
+package transport_test
+
+import (
+	"context"
+	"crypto/tls"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	health "google.golang.org/grpc/health/grpc_health_v1"
+	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/armor"
+	"github.com/holdfast-pdp/holdfast/internal/local"
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume/volumetest"
+)
+
+// call makes any kind of call with one request, and returns how it ends.
+func call(ctx context.Context, conn *grpc.ClientConn, method string, req any) error {
+	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, method)
+	if err != nil {
+		return err
+	}
+	_, _ = stream.SendMsg(req), stream.CloseSend() // the response has the reason for any failure
+	return stream.RecvMsg(new(pb.RenewRequest))
+}
+
+func methods(service grpc.ServiceDesc) (names []string) {
+	for _, m := range service.Methods {
+		names = append(names, m.MethodName)
+	}
+	for _, s := range service.Streams {
+		names = append(names, s.StreamName)
+	}
+	return names
+}
+
+// TestEveryRoleOnEveryMethod spells the table out a second time, on purpose.
+func TestEveryRoleOnEveryMethod(t *testing.T) {
+	servers := Start(t, store.Options{})
+	parties := map[pki.Role]*Party{}
+	for _, role := range []pki.Role{pki.Server, pki.Tenant, pki.Auditor} {
+		parties[role] = Enroll(t, servers, role, "acme")
+	}
+	authority := pki.FingerprintOf(parties[pki.Tenant].Authority)
+	parties[pki.Anonymous] = &Party{KMC: Dial(t, servers.KMC.Address, pki.AnonymousTLS(authority, pki.TheKMC))}
+	allowed := map[pki.Role][]string{
+		pki.Anonymous: {"Enroll"},
+		pki.Server:    {"Enroll", "Renew", "GetTenantKey"},
+		pki.Auditor:   {"Enroll", "Renew"},
+		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "LodgeHeads"),
+	}
+	for role, party := range parties {
+		for conn, service := range map[*grpc.ClientConn]grpc.ServiceDesc{party.KMC: pb.KeyService_ServiceDesc, party.CSS: pb.StorageService_ServiceDesc} {
+			for _, method := range methods(service) {
+				if conn == nil {
+					continue
+				}
+				err := call(t.Context(), conn, "/"+service.ServiceName+"/"+method, new(pb.RenewRequest))
+				message := status.Convert(err).Message()
+				refused := strings.Contains(message, "may not call") || strings.Contains(message, "needs a client certificate")
+				if refused == slices.Contains(allowed[role], method) {
+					t.Errorf("%q calling %s: %v", role, method, err)
+				}
+			}
+		}
+	}
+}
+
+func TestAnotherTenantsVolume(t *testing.T) {
+	servers := Start(t, store.Options{})
+	victim, other := Enroll(t, servers, pki.Tenant, "acme"), Enroll(t, servers, pki.Tenant, "other")
+	ref := &pb.VolumeRef{Tenant: "acme", Volume: "default"}
+	for method, req := range map[string]any{
+		pb.KeyService_GetHead_FullMethodName:         &pb.GetHeadRequest{Volume: ref},
+		pb.KeyService_LodgeHeads_FullMethodName:      &pb.LodgeHeadsRequest{Volume: ref},
+		pb.StorageService_GetHeads_FullMethodName:    &pb.GetHeadsRequest{Volume: ref},
+		pb.StorageService_GetNodes_FullMethodName:    &pb.GetNodesRequest{Volume: ref},
+		pb.StorageService_GetBlocks_FullMethodName:   &pb.GetBlocksRequest{Volume: ref},
+		pb.StorageService_FindMissing_FullMethodName: &pb.FindMissingRequest{Volume: ref},
+		pb.StorageService_Upload_FullMethodName:      &pb.UploadRequest{Volume: ref},
+		pb.StorageService_Prove_FullMethodName:       &pb.ProveRequest{Volume: ref},
+		pb.StorageService_Commit_FullMethodName:      &pb.CommitRequest{Head: volumetest.New(victim.Key, "acme", "default").Commit().Head.Bytes},
+	} {
+		conn := other.CSS
+		if strings.Contains(method, "KeyService") {
+			conn = other.KMC
+		}
+		if err := call(t.Context(), conn, method, req); status.Code(err) != codes.PermissionDenied {
+			t.Errorf("%s: got %v", method, err)
+		}
+	}
+}
+
+func authorityOf(servers *local.Servers) *pki.Authority {
+	master := Must(armor.MasterKey.ReadKey(servers.KMCDir() + "/master.key"))
+	return Must(pki.OpenAuthority(master, Must(pki.ReadCertificates(servers.KMCDir()+"/ca.crt", 1))[0]))
+}
+
+func TestHandshakes(t *testing.T) {
+	servers := Start(t, store.Options{})
+	acme, server := pki.Party{Role: pki.Tenant, Name: "acme"}, pki.Party{Role: pki.Server, Name: local.Name}
+	good := Must(authorityOf(servers).NewIdentity(acme, time.Now()))
+	foreign := Must(Must(pki.NewAuthority([32]byte{1}, time.Now())).NewIdentity(acme, time.Now()))
+	with := func(change func(*tls.Config)) *tls.Config {
+		config := good.ClientTLS(server)
+		change(config)
+		return config
+	}
+	for name, config := range map[string]*tls.Config{
+		"":                      good.ClientTLS(server),
+		"no certificate":        pki.AnonymousTLS(pki.FingerprintOf(good.Authority), server),
+		"expired certificate":   Must(authorityOf(servers).NewIdentity(acme, time.Now().Add(-pki.Lifetime-time.Hour))).ClientTLS(server),
+		"another KMC's client":  with(func(c *tls.Config) { c.GetClientCertificate = foreign.ClientTLS(server).GetClientCertificate }),
+		"another KMC's server":  with(func(c *tls.Config) { c.VerifyConnection = foreign.ClientTLS(server).VerifyConnection }),
+		"another server's name": good.ClientTLS(pki.Party{Role: pki.Server, Name: "other"}),
+		"a server as the KMC":   good.ClientTLS(pki.TheKMC),
+		"TLS 1.2":               with(func(c *tls.Config) { c.MinVersion, c.MaxVersion = tls.VersionTLS12, tls.VersionTLS12 }),
+	} {
+		_, err := health.NewHealthClient(Dial(t, servers.CSS.Address, config)).Check(t.Context(), &health.HealthCheckRequest{})
+		if (err == nil) != (name == "") {
+			t.Errorf("%q: got %v", name, err)
+		}
+	}
+}
+
+func TestHealthAndReflection(t *testing.T) {
+	p := Enroll(t, Start(t, store.Options{}), pki.Auditor, "a")
+	for conn, service := range map[*grpc.ClientConn]string{p.KMC: "holdfast.v1.KeyService", p.CSS: "holdfast.v1.StorageService"} {
+		resp, err := health.NewHealthClient(conn).Check(t.Context(), &health.HealthCheckRequest{Service: service})
+		if resp.GetStatus() != health.HealthCheckResponse_SERVING {
+			t.Errorf("health of %s: %v, %v", service, resp, err)
+		}
+		stream := Must(reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context()))
+		Check(t, stream.Send(&reflection.ServerReflectionRequest{
+			MessageRequest: &reflection.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: service},
+		}))
+		if files := Must(stream.Recv()).GetFileDescriptorResponse().GetFileDescriptorProto(); len(files) == 0 {
+			t.Errorf("reflection does not describe %s", service)
+		}
+	}
+}

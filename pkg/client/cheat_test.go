@@ -1,0 +1,332 @@
+package client_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/internal/volume/volumetest"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+// A cheat is the real server, with its real key, and a hand on what it answers.
+type cheat struct {
+	identity *pki.Identity
+	// reply may change the response to a call, or fail it.
+	reply func(req, resp any) error
+	// answer may change a whole answer, which is then signed.
+	answer func(ctx context.Context, req *pb.ProveRequest, honest []byte) ([]byte, error)
+	// send may change, drop or add messages of a stream.
+	send func(message any) []any
+}
+
+// through returns the fixture's agent, talking to c.
+func (f *fixture) through(c *cheat, timeout time.Duration) *agent {
+	c.identity = Must(pki.Load(f.CSSDir()))
+	server := grpc.NewServer(grpc.Creds(credentials.NewTLS(c.identity.ServerTLS(false))), grpc.WaitForHandlers(true),
+		grpc.UnaryInterceptor(func(ctx context.Context, req any, _ *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
+			resp, err := handler(ctx, req)
+			if err == nil && c.reply != nil {
+				err = c.reply(req, resp)
+			}
+			return resp, err
+		}),
+		grpc.StreamInterceptor(func(srv any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+			return handler(srv, &cheatStream{ServerStream: stream, cheat: c, f: f})
+		}))
+	pb.RegisterStorageServiceServer(server, f.Storage)
+	listener := Must(new(net.ListenConfig).Listen(f.t.Context(), "tcp", "127.0.0.1:0"))
+	go func() { _ = server.Serve(listener) }() // it ends with Stop
+	f.t.Cleanup(server.Stop)
+	return openAgent(f.t, f.dir, client.Options{CSS: listener.Addr().String(), Timeout: timeout})
+}
+
+type cheatStream struct {
+	grpc.ServerStream
+	*cheat
+	f      *fixture
+	req    *pb.ProveRequest
+	honest []byte
+}
+
+func (s *cheatStream) RecvMsg(m any) error {
+	s.req, _ = m.(*pb.ProveRequest)
+	return s.ServerStream.RecvMsg(m)
+}
+
+func (s *cheatStream) SendMsg(m any) (err error) {
+	messages := []any{m}
+	if resp, ok := m.(*pb.ProveResponse); ok && s.answer != nil {
+		if s.honest = append(s.honest, resp.GetAnswer()...); resp.GetEndorsement() == nil {
+			return nil
+		}
+		answer, err := s.answer(s.Context(), s.req, s.honest)
+		if err != nil {
+			return err
+		}
+		heads := Must(s.f.Storage.GetHeads(s.Context(), &pb.GetHeadsRequest{Volume: s.req.GetVolume(), FromVersion: s.req.GetVersion()}))
+		transcript := pki.NewTranscript(Must(volume.ParseHead(heads.GetHeads()[0])).Hash, s.req.GetChallenge())
+		Must(transcript.Write(answer))
+		resp.Part = &pb.ProveResponse_Endorsement{Endorsement: Must(s.identity.Endorse(transcript.Statement()))}
+		messages = []any{&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: answer}}, resp}
+	} else if s.send != nil {
+		messages = s.send(m)
+	}
+	for _, m := range messages {
+		err = errors.Join(err, s.ServerStream.SendMsg(m))
+	}
+	return err
+}
+
+func onAnswer(change func([]byte) []byte) *cheat {
+	return &cheat{answer: func(_ context.Context, _ *pb.ProveRequest, honest []byte) ([]byte, error) { return change(honest), nil }}
+}
+
+func onSignature(change func(*pb.ProveResponse) []any) *cheat {
+	return &cheat{send: func(m any) []any {
+		if resp := m.(*pb.ProveResponse); resp.GetEndorsement() != nil {
+			return change(resp)
+		}
+		return []any{m}
+	}}
+}
+
+func onReply[R any](change func(*R)) *cheat {
+	return &cheat{reply: func(_, resp any) error {
+		if r, ok := resp.(*R); ok {
+			change(r)
+		}
+		return nil
+	}}
+}
+
+func TestCheatsInAnAudit(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 4*block))
+	var recorded []byte
+	f.through(onAnswer(func(b []byte) []byte { recorded = b; return b }), 0).requireVerdict(client.Intact, full)
+	for name, c := range map[string]*cheat{
+		"replay":         onAnswer(func([]byte) []byte { return recorded }),
+		"cut":            onAnswer(func(b []byte) []byte { return b[:len(b)-1] }),
+		"padded":         onAnswer(func(b []byte) []byte { return append(b, 0) }),
+		"unsigned":       onSignature(func(*pb.ProveResponse) []any { return nil }),
+		"signed twice":   onSignature(func(r *pb.ProveResponse) []any { return []any{r, r} }),
+		"falsely signed": onSignature(func(r *pb.ProveResponse) []any { r.GetEndorsement().Signature[9]++; return []any{r} }),
+		"denies the version": {answer: func(context.Context, *pb.ProveRequest, []byte) ([]byte, error) {
+			return nil, status.Error(codes.NotFound, "no such version")
+		}},
+	} {
+		if result, err := f.through(c, 0).Audit(t.Context(), full); result == nil || result.Verdict != client.Damaged {
+			t.Errorf("%s: got %+v, %v", name, result, err)
+		}
+	}
+}
+
+// Whatever excuse it gives, a server that does not answer is not intact, and its
+// excuse is not taken for the tenant's own mistake.
+func TestARefusalIsNoVerdict(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 2*block))
+	for _, code := range []codes.Code{codes.Internal, codes.ResourceExhausted, codes.InvalidArgument, codes.Unavailable, codes.Unimplemented} {
+		f.through(&cheat{answer: func(context.Context, *pb.ProveRequest, []byte) ([]byte, error) { return nil, status.Error(code, "no") }}, 0).
+			requireVerdict(client.Unreachable, full)
+	}
+}
+
+func TestCheatsWithHeads(t *testing.T) {
+	f := setUp(t)
+	var first *pb.GetHeadsResponse
+	f.put("file", []byte("one"))
+	Must(f.through(onReply(func(r *pb.GetHeadsResponse) { first = proto.CloneOf(r) }), 0).names(""))
+	other := f.newAgent(t, client.Options{})
+	other.put("file", []byte("two"))
+	other.put("file", []byte("three"))
+	identity := Must(pki.Load(f.CSSDir()))
+	offer := func(head *volume.SignedHead) func(*pb.GetHeadsResponse) {
+		return func(r *pb.GetHeadsResponse) {
+			r.Heads, r.Receipt = [][]byte{head.Bytes}, Must(identity.Endorse(pki.Receipt(head.Hash)))
+		}
+	}
+	key := Enroll(t, f.Servers, pki.Tenant, acme.Tenant).Key
+	for name, c := range map[string]struct {
+		change func(*pb.GetHeadsResponse)
+		want   client.Verdict
+	}{
+		"old head":         {func(r *pb.GetHeadsResponse) { r.Heads, r.Receipt = first.GetHeads(), first.GetReceipt() }, client.Rollback},
+		"no volume":        {func(r *pb.GetHeadsResponse) { r.Heads = nil }, client.Rollback},
+		"no ancestors":     {func(r *pb.GetHeadsResponse) { r.Heads = r.Heads[2:] }, client.Rollback},
+		"gap":              {func(r *pb.GetHeadsResponse) { r.Heads = slices.Delete(r.Heads, 1, 2) }, client.Damaged},
+		"no receipt":       {func(r *pb.GetHeadsResponse) { r.Receipt = first.GetReceipt() }, client.Damaged},
+		"endless":          {func(r *pb.GetHeadsResponse) { r.More = true }, client.Damaged},
+		"another volume's": {offer(volumetest.New(key, acme.Tenant, "other").Commit().Head), client.Damaged},
+		"another tenant's": {offer(volumetest.New(key, "other", acme.Volume).Commit().Head), client.Damaged},
+		"its own": {func(r *pb.GetHeadsResponse) {
+			heads := r.Heads
+			offer(Must(Must(volume.ParseHead(heads[2])).Next(time.Now()).Sign(bls.NewSecretKey([32]byte{}))))(r)
+			r.Heads = append(heads, r.Heads...)
+		}, client.Damaged},
+	} {
+		if result, err := f.through(onReply(c.change), 0).Audit(t.Context(), full); result == nil || result.Verdict != c.want {
+			t.Errorf("%s: got %+v, %v", name, result, err)
+		}
+	}
+	f.requireVerdict(client.Intact, full)
+}
+
+func TestCheatHidesAFile(t *testing.T) {
+	f := setUp(t)
+	f.put("a", []byte("a"))
+	f.put("hidden", []byte("b"))
+	hide := func(r *pb.GetNodesResponse) {
+		if n, err := bplusht.ParseNode(r.Nodes[0]); err == nil {
+			tree := bplusht.Open(nil, bplusht.Root{}, 32)
+			Check(t, tree.Insert(0, n.Items[0]))
+			Must(tree.Flush(func(_ bplusht.Hash, node []byte) error { r.Nodes[0] = node; return nil }))
+		}
+	}
+	for name, change := range map[string]func(*pb.GetNodesResponse){"another node": hide, "no node": func(r *pb.GetNodesResponse) { r.Nodes = nil }} {
+		a := f.through(onReply(change), 0)
+		_, errList := a.names("")
+		_, errGet := a.read("hidden", client.GetOptions{})
+		// A version built on that node would make the loss the tenant's own word.
+		_, errPut := a.PutReader(t.Context(), bytes.NewReader(nil), "new", smallBlocks)
+		_, errRemove := a.Remove(t.Context(), "a")
+		for i, err := range []error{errList, errGet, errPut, errRemove} {
+			if !errors.Is(err, client.ErrDamaged) {
+				t.Errorf("%s, case %d: got %v", name, i, err)
+			}
+		}
+	}
+	if result := f.requireVerdict(client.Intact, full); result.Version != 2 {
+		t.Errorf("version %d was signed", result.Version)
+	}
+}
+
+func TestCheatsWithBlocks(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 4*block))
+	for name, change := range map[string]func([][]byte) [][]byte{
+		"swapped": func(b [][]byte) [][]byte { slices.Reverse(b); return b },
+		"short":   func(b [][]byte) [][]byte { return b[:3] },
+		"surplus": func(b [][]byte) [][]byte { return append(b, b[0]) },
+	} {
+		a := f.through(&cheat{send: func(m any) []any {
+			return []any{&pb.GetBlocksResponse{Blocks: change(m.(*pb.GetBlocksResponse).GetBlocks())}}
+		}}, 0)
+		if got, err := a.read("file", client.GetOptions{}); !errors.Is(err, client.ErrDamaged) || !bytes.HasPrefix(random(1, 4*block), got) {
+			t.Errorf("%s: got %d bytes and %v", name, len(got), err)
+		}
+	}
+}
+
+func TestALostOrFalseReceipt(t *testing.T) {
+	f := setUp(t)
+	lose := &cheat{reply: func(_, resp any) error {
+		if _, ok := resp.(*pb.CommitResponse); ok {
+			return status.Error(codes.Unavailable, "the connection broke")
+		}
+		return nil
+	}}
+	if _, err := f.through(lose, 0).PutReader(t.Context(), bytes.NewReader([]byte("one")), "file", smallBlocks); !errors.Is(err, client.ErrUnreachable) {
+		t.Errorf("lost: %v", err)
+	}
+	if f.requireContent("file", 0, []byte("one")); !f.warned("did store it") {
+		t.Errorf("the journal was not settled: %q", f.warnings)
+	}
+	spoil := onReply(func(r *pb.CommitResponse) { r.Receipt.Signature[9]++ })
+	if _, err := f.through(spoil, 0).PutReader(t.Context(), bytes.NewReader(nil), "file", smallBlocks); !errors.Is(err, client.ErrDamaged) {
+		t.Errorf("false: %v", err)
+	}
+}
+
+// A server that stalls on a sample which hits its loss must not get a new sample instead.
+func TestAnUnansweredChallengeIsPutAgain(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 4*block))
+	var mu sync.Mutex
+	var seeds [][32]byte
+	record := func(stall bool) *cheat {
+		return &cheat{answer: func(ctx context.Context, req *pb.ProveRequest, honest []byte) ([]byte, error) {
+			var c challenge.Challenge
+			err := c.UnmarshalBinary(req.GetChallenge())
+			mu.Lock()
+			seeds = append(seeds, c.Seed)
+			mu.Unlock()
+			if stall {
+				<-ctx.Done()
+			}
+			return honest, errors.Join(err, ctx.Err())
+		}}
+	}
+	f.through(record(true), 2*time.Second).requireVerdict(client.Unreachable, client.AuditOptions{})
+	for range 2 {
+		f.through(record(false), 0).requireVerdict(client.Intact, client.AuditOptions{})
+	}
+	// Two attempts; the debt and a fresh one; and a fresh one alone.
+	if len(seeds) != 5 || len(slices.Compact(seeds[:3])) != 1 || seeds[3] == seeds[0] || seeds[4] == seeds[3] {
+		t.Errorf("the seeds were %.4x", seeds)
+	}
+}
+
+func TestAChangeDuringAnAuditIsNoDamage(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 4*block))
+	var once sync.Once
+	a := f.through(onReply(func(*pb.GetHeadsResponse) { once.Do(func() { Must(f.Remove(t.Context(), "file")) }) }), 0)
+	if result := a.requireVerdict(client.Intact, client.AuditOptions{Names: []string{"file"}}); result.Version != 1 || result.BlocksChecked != 4 {
+		t.Errorf("got %+v", result)
+	}
+}
+
+// The link is a proxy that counts what the server sends, and passes it on so slowly
+// that the proof takes longer than the timeout.
+func TestALongProofOverASlowLink(t *testing.T) {
+	f := setUp(t)
+	files := map[string][]byte{}
+	for i := range 250 {
+		files[string(rune('一'+i))] = random(byte(i), block)
+	}
+	f.putPath(folder(t, files), "d")
+	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	var carried atomic.Uint64
+	go func() {
+		near, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		far := Must(new(net.Dialer).DialContext(t.Context(), "tcp", f.CSS.Address))
+		go func() { _, _ = io.Copy(far, near); _ = far.Close() }()
+		for b := make([]byte, 16<<10); err == nil; {
+			var n int
+			n, err = far.Read(b)
+			carried.Add(uint64(n))
+			time.Sleep(time.Duration(n) * time.Microsecond)
+			_, _ = near.Write(b[:n])
+		}
+	}()
+	result := openAgent(t, f.dir, client.Options{CSS: listener.Addr().String(), Timeout: 3 * time.Second}).requireVerdict(client.Intact, full)
+	if wire := carried.Load(); result.ProofBytes > wire || result.ProofBytes < wire-wire/100 {
+		t.Errorf("%d bytes are reported, and %d crossed the link", result.ProofBytes, wire)
+	}
+}
