@@ -22,9 +22,10 @@ func TestFinishesInOrder(t *testing.T) {
 	err := Pipeline[int]{
 		MaxBytes: 2, MaxItems: 9,
 		Work: func(_ context.Context, items []int) error {
-			if items[0] == 0 {
+			switch items[0] {
+			case 0:
 				<-second
-			} else if items[0] == 2 {
+			case 2:
 				close(second)
 			}
 			return nil

@@ -149,10 +149,10 @@ func (s *segments) view(at location, use func(seg *segment, offset int64, data [
 }
 
 func (s *segments) read(at location, buffer []byte) ([]byte, error) {
-	var filled []byte
+	filled := buffer
 	err := s.view(at, func(seg *segment, offset int64, data []byte) {
 		readAhead(seg.File(), offset, len(data))
-		filled = append(buffer, data...)
+		filled = append(filled, data...)
 	})
 	if isGone(err) {
 		return buffer, nil

@@ -5,6 +5,7 @@ package transport
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"net"
 	"runtime/debug"
@@ -121,6 +122,8 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) error {
 	s.health.Shutdown()
 	defer time.AfterFunc(drainWait, s.Stop).Stop()
 	s.GracefulStop()
-	<-failed
+	if err := <-failed; !errors.Is(err, grpc.ErrServerStopped) { // which means that it had not begun
+		return err
+	}
 	return nil
 }

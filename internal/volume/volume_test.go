@@ -47,7 +47,7 @@ func TestEveryByteOfAHeadIsSigned(t *testing.T) {
 
 func TestCleanName(t *testing.T) {
 	for typed, want := range map[string]string{
-		"./docs/": "docs", "/a//b": "a/b", "-rf": "-rf", "a\nb\xff": "a\nb\xff", " a ": " a ", "...": "...",
+		"./docs/": "docs", "/a//b": "a/b", "-rf": "-rf", "a\nb\xff": "a\nb\xff", "a /b": "a /b", "...": "...",
 		"": "", ".": "", "/": "", "a/../b": "", "a\x00b": "", strings.Repeat("x", 4097): "",
 	} {
 		if got, err := volume.CleanName(typed); (err == nil) != (want != "") || err == nil && got != want {
@@ -163,27 +163,32 @@ func TestIndexKeepsBothTreesInStep(t *testing.T) {
 		check(x.Flush(&head, src.store))
 
 		prefix := name.Draw(t, "prefix")
-		prefix = prefix[:rapid.IntRange(0, len(prefix)).Draw(t, "cut")]
-		for e, err := range x.WithPrefix(prefix) {
-			check(err)
-			if e.Kind == volume.Small {
-				leaf, err := hht.Open(src, head.Small).At(e.Place)
-				if err != nil || leaf.Name != e.Name || leaf.Block != e.Block || leaf.Size != e.Size {
-					t.Fatalf("%+v has the leaf %+v, %v", e, leaf, err)
-				}
-			}
-			if e.Place = 0; model[e.Name] != e || !strings.HasPrefix(e.Name, prefix) {
-				t.Fatalf("listed %+v, want %+v", e, model[e.Name])
-			}
-			delete(model, e.Name)
-		}
-		for n := range model {
-			if strings.HasPrefix(n, prefix) {
-				t.Fatalf("%q is not listed under %q", n, prefix)
-			}
-		}
-		if head.Small.Files != head.Catalog.Small {
-			t.Fatalf("%d leaves for %d small files", head.Small.Files, head.Catalog.Small)
-		}
+		compareListing(t, src, &head, prefix[:rapid.IntRange(0, len(prefix)).Draw(t, "cut")], model)
 	})
+}
+
+func compareListing(t *rapid.T, src nodes, head *volume.Head, prefix string, model map[string]volume.Entry) {
+	for e, err := range volume.OpenIndex(src, head).WithPrefix(prefix) {
+		if err != nil {
+			t.Fatal(err)
+		}
+		if e.Kind == volume.Small {
+			leaf, err := hht.Open(src, head.Small).At(e.Place)
+			if err != nil || leaf.Name != e.Name || leaf.Block != e.Block || leaf.Size != e.Size {
+				t.Fatalf("%+v has the leaf %+v, %v", e, leaf, err)
+			}
+		}
+		if e.Place = 0; model[e.Name] != e || !strings.HasPrefix(e.Name, prefix) {
+			t.Fatalf("listed %+v, want %+v", e, model[e.Name])
+		}
+		delete(model, e.Name)
+	}
+	for n := range model {
+		if strings.HasPrefix(n, prefix) {
+			t.Fatalf("%q is not listed under %q", n, prefix)
+		}
+	}
+	if head.Small.Files != head.Catalog.Small {
+		t.Fatalf("%d leaves for %d small files", head.Small.Files, head.Catalog.Small)
+	}
 }

@@ -18,7 +18,7 @@ func (v *Verifier) Audit(c Challenge, ask func(Challenge) (io.ReadCloser, error)
 		if err != nil {
 			return new(Report), err
 		}
-		defer answer.Close() //nolint:errcheck // the verdict rests on what was read
+		defer answer.Close()
 		return v.read(c, answer, progress)
 	}
 	report, err := put(c, v.Progress)

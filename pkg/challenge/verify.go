@@ -74,7 +74,7 @@ func falseAnswer(err error) error {
 func (c *checker) fill(b []byte) error {
 	for len(b) > 0 {
 		n, err := c.in.Read(b)
-		if b = b[n:]; err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
+		if b = b[n:]; err == io.EOF { // a wrapped EOF is a broken connection
 			return falseAnswer(errors.New("it is cut short"))
 		} else if err != nil {
 			return err
@@ -101,7 +101,7 @@ func (c *checker) read(limit int) ([]byte, error) {
 
 func (c *checker) end() error {
 	_, err := c.in.ReadByte()
-	switch err { //nolint:errorlint // as in fill
+	switch err {
 	case nil:
 		return falseAnswer(errors.New("it goes on after its end"))
 	case io.EOF:

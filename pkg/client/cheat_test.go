@@ -158,7 +158,7 @@ func TestCheatsWithHeads(t *testing.T) {
 	var first *pb.GetHeadsResponse
 	f.put("file", []byte("one"))
 	Must(f.through(onReply(func(r *pb.GetHeadsResponse) { first = proto.CloneOf(r) }), 0).names(""))
-	other := f.newAgent(t, client.Options{})
+	other := f.newAgent(t)
 	other.put("file", []byte("two"))
 	other.put("file", []byte("three"))
 	identity := Must(pki.Load(f.CSSDir()))

@@ -39,7 +39,7 @@ func (c *content) read(b []byte, offset uint64) (n int, err error) {
 		more, err = c.stream.Read(b[n:])
 		n += more
 	}
-	if err == io.EOF { //nolint:errorlint // only the bare value marks the end
+	if err == io.EOF { // only the bare value marks the end
 		c.stream = bytes.NewReader(nil) // a terminal would be read again
 	} else if err != nil {
 		return n, sourceError{err}

@@ -92,7 +92,7 @@ func (s *session) rebase(attempt int) error {
 	before := s.snapshot().Version
 	select { // writers that collided must not do so again
 	case <-s.ctx.Done():
-	case <-time.After(rand.N(time.Duration(min(attempt, 20)) * 20 * time.Millisecond)):
+	case <-time.After(rand.N(time.Duration(min(attempt, 20)) * 20 * time.Millisecond)): //nolint:gosec // only jitter
 	}
 	if err := s.refresh(0); err != nil {
 		return err

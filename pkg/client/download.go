@@ -159,7 +159,7 @@ func (d *download) damaged(damage Damage) error {
 	if n := len(found); n > 0 && damage.Length > 0 && found[n-1].Name == damage.Name && found[n-1].Offset+found[n-1].Length == damage.Offset {
 		found[n-1].Length += damage.Length
 	} else {
-		d.result.Damage = append(found, damage)
+		d.result.Damage = append(d.result.Damage, damage)
 	}
 	if d.options.Salvage {
 		return nil

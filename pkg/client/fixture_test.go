@@ -61,15 +61,15 @@ func setUp(t *testing.T) *fixture {
 			t.Errorf("css check finds the problems %q", report.Problems)
 		}
 	})
-	f.agent = f.newAgent(t, client.Options{})
+	f.agent = f.newAgent(t)
 	return f
 }
 
 // newAgent enrols another agent of the same tenant.
-func (f *fixture) newAgent(t *testing.T, options client.Options) *agent {
+func (f *fixture) newAgent(t *testing.T) *agent {
 	dir, token := t.TempDir(), Must(f.Token(pki.Party{Role: pki.Tenant, Name: acme.Tenant}))
 	Must(client.Enroll(t.Context(), dir, client.EnrollOptions{KMC: f.KMC.Address, CSS: f.CSS.Address, Token: token}))
-	return openAgent(t, dir, options)
+	return openAgent(t, dir, client.Options{})
 }
 
 func openAgent(t *testing.T, dir string, options client.Options) *agent {

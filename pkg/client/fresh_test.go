@@ -24,7 +24,7 @@ func TestRollback(t *testing.T) {
 	f.put("file", []byte("two"))
 	for _, rollBack := range []func(){toFirst, toNothing} {
 		rollBack()
-		f.newAgent(t, client.Options{}).requireVerdict(client.Rollback, full) // by the KMC alone
+		f.newAgent(t).requireVerdict(client.Rollback, full) // by the KMC alone
 		Check(t, f.KMC.Stop())
 		f.requireVerdict(client.Rollback, full) // by the pin alone
 		Check(t, f.StartKMC(t.Context()))
@@ -45,7 +45,7 @@ func TestRollback(t *testing.T) {
 func TestFork(t *testing.T) {
 	f := setUp(t)
 	f.put("file", []byte("one"))
-	other, toFirst := f.newAgent(t, client.Options{}), f.backUp()
+	other, toFirst := f.newAgent(t), f.backUp()
 	f.put("file", []byte("two"))
 	toFirst()
 	Check(t, f.KMC.Stop())
@@ -71,13 +71,13 @@ func TestWorkGoesOnWithoutTheKMC(t *testing.T) {
 		t.Error("the KMC is back, but freshness is not confirmed")
 	}
 	toFirst()
-	f.newAgent(t, client.Options{}).requireVerdict(client.Rollback, full) // so the KMC has caught up
+	f.newAgent(t).requireVerdict(client.Rollback, full) // so the KMC has caught up
 }
 
 func TestALostAgentEnrolsAgain(t *testing.T) {
 	f := setUp(t)
 	f.put("file", random(1, 2*block))
-	f.newAgent(t, client.Options{}).requireContent("file", 0, random(1, 2*block))
+	f.newAgent(t).requireContent("file", 0, random(1, 2*block))
 }
 
 func TestOwnKeys(t *testing.T) {
@@ -109,7 +109,7 @@ func TestAVolumeOnAnotherServerIsNoRollback(t *testing.T) {
 	Check(t, errors.Join(err, identity.Save(dir), os.RemoveAll(f.CSSDir()), os.Rename(dir, f.CSSDir()), f.StartCSS(t.Context())))
 
 	f.requireVerdict(client.Unreachable, full) // the address is right, but the name is not
-	if result, err := f.newAgent(t, client.Options{}).Audit(t.Context(), full); result != nil || !strings.Contains(err.Error(), "is on the server "+local.Name) {
+	if result, err := f.newAgent(t).Audit(t.Context(), full); result != nil || !strings.Contains(err.Error(), "is on the server "+local.Name) {
 		t.Errorf("got %+v, %v", result, err)
 	}
 }

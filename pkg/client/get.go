@@ -96,8 +96,10 @@ func (d *download) find(name string) (*volume.Entry, error) {
 	case top == nil:
 		return nil, d.notFound(name, d.head)
 	case top.Kind == volume.Folder && d.options.Progress != nil:
-		for e := range index.Under(name) {
-			d.total += e.Size
+		for e, err := range index.Under(name) {
+			if err == nil { // the download itself will meet any error
+				d.total += e.Size
+			}
 		}
 	default:
 		d.total = top.Size

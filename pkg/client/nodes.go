@@ -50,8 +50,8 @@ func (r *remoteNodes) fetch(hashes []digest.Hash) (first []byte, _ error) {
 	if len(nodes) == 0 || len(nodes) > len(hashes) {
 		return nil, err
 	}
-	for i, node := range nodes {
-		r.remember(hashes[i], node)
+	for i, hash := range hashes[:len(nodes)] {
+		r.remember(hash, nodes[i])
 	}
 	return nodes[0], nil
 }
