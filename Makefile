@@ -6,13 +6,17 @@ ifeq ($(origin PATH),command line)
 $(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
 endif
 
-.PHONY: build test lint generate demo bench install clean
+.PHONY: build test lint generate soak demo bench install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 test:
 	go test ./...
+
+# 200 rounds of SIGKILL, and every write and sync failed in turn. 'make test' runs a share.
+soak:
+	go test ./test -run 'TestKills|TestFailingDisk' -timeout 60m -v -rounds 200 -stride 1
 
 lint:
 	go vet ./...

@@ -56,6 +56,8 @@ proof; 4 no verdict, the server did not answer; 5 some sources could not be read
 	flags.DurationVar(&a.timeout, "timeout", 30*time.Second, "give up when the server stays silent for this long")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	root.AddCommand(a.enrollCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.rmCommand(), a.auditCommand(), a.demoCommand())
+	root.AddCommand(a.editCommands()...)
+	root.AddCommand(a.logCommand(), a.retentionCommand(), a.gcCommand(), a.recoverCommand(), a.hotCommand(), a.weightCommand(), a.rebalanceCommand())
 	return cli.Main(root, exitCode)
 }
 

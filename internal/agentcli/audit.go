@@ -52,6 +52,7 @@ server did not answer.`,
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&options.Full, "full", false, "challenge every block, not a sample")
+	flags.BoolVar(&options.KeepShape, "no-rebalance", false, "make no version, even if the server proposes to move hot files up")
 	flags.Float64Var(&options.Confidence, "confidence", client.DefaultConfidence, "the probability `P` with which the sample notices the loss")
 	flags.Float64Var(&options.Loss, "loss", client.DefaultLoss, "the share `P` of damaged blocks that the sample is to notice")
 	return cmd
@@ -72,6 +73,7 @@ type auditJSON struct {
 	ProofBytes        uint64       `json:"proof_bytes"`
 	Damaged           []damageJSON `json:"damaged"`
 	Truncated         bool         `json:"damaged_truncated,omitempty"`
+	Reshaped          uint64       `json:"rebalanced_in,omitempty"`
 	Error             string       `json:"error,omitempty"`
 }
 
@@ -79,7 +81,7 @@ func (a *agent) reportAudit(w io.Writer, options client.AuditOptions, r *client.
 	asJSON := auditJSON{
 		Verdict: r.Verdict, snapshotJSON: a.snapshotJSON(r.Snapshot), Complete: r.Complete, Entries: r.Entries, Bytes: r.Bytes,
 		Blocks: r.Blocks, BlocksChecked: r.BlocksChecked, SmallFiles: r.SmallFiles, SmallFilesChecked: r.SmallFilesChecked,
-		ProofBytes: r.ProofBytes, Damaged: damageInJSON(r.Damage), Truncated: r.Truncated,
+		ProofBytes: r.ProofBytes, Damaged: damageInJSON(r.Damage), Truncated: r.Truncated, Reshaped: r.Reshaped,
 	}
 	if !r.Complete && !options.Full {
 		asJSON.Confidence, asJSON.Loss = options.Confidence, options.Loss
@@ -107,6 +109,9 @@ func (a *agent) printAudit(w io.Writer, options client.AuditOptions, r *client.A
 		fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", r.Verdict, r.Version, a.volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
 		printDamage(w, r.Damage)
 		printCoverage(w, options, r)
+	}
+	if r.Reshaped != 0 {
+		fmt.Fprintf(w, "moved hot files up in version %d, which changes no file\n", r.Reshaped)
 	}
 	if !r.Fresh && r.Verdict == client.Intact {
 		fmt.Fprintln(w, "freshness was not confirmed: the KMC did not answer, so another agent may have stored a later version")

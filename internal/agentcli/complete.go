@@ -46,3 +46,10 @@ func (a *agent) completeNames(cmd *cobra.Command, _ []string, typed string) ([]s
 	}
 	return names, cobra.ShellCompDirectiveNoFileComp
 }
+
+func (a *agent) completeNameThenPath(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+	if len(args) > 0 {
+		return nil, cobra.ShellCompDirectiveDefault
+	}
+	return a.completeNames(cmd, args, typed)
+}

@@ -13,6 +13,7 @@ import (
 
 func (a *agent) getCommand() *cobra.Command {
 	var options client.GetOptions
+	var offset, length cli.Size
 	cmd := &cobra.Command{
 		Use:   "get NAME DEST",
 		Short: "Restore a file or a folder",
@@ -22,17 +23,16 @@ so a failure leaves DEST as it was. In a folder that exists, files with the same
 names are replaced and others stay. A block device is overwritten in place.`,
 		Example: `  tvm-agent get vm/disk.img /var/lib/libvirt/images/disk.img
   tvm-agent get etc /tmp/etc --version 3
-  tvm-agent get db/shop.sql - | psql shop`,
-		Args: cli.Args(2, 2),
-		ValidArgsFunction: func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
-			if len(args) > 0 {
-				return nil, cobra.ShellCompDirectiveDefault
-			}
-			return a.completeNames(cmd, args, typed)
-		},
+  tvm-agent get db/shop.sql - | psql shop
+  tvm-agent get vm/disk.img mbr.bin --offset 0 --length 512`,
+		Args:              cli.Args(2, 2),
+		ValidArgsFunction: a.completeNameThenPath,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := checkVersion(cmd, options.Version); err != nil {
 				return err
+			}
+			if options.Offset, options.Length = uint64(offset), uint64(length); length == 0 && cmd.Flag("length").Changed {
+				return cli.Usagef("--length must be more than zero; leave it out to read to the end")
 			}
 			name, dest, out := args[0], args[1], cmd.OutOrStdout()
 			var result *client.GetResult
@@ -53,6 +53,8 @@ names are replaced and others stay. A block device is overwritten in place.`,
 		},
 	}
 	cmd.Flags().Uint64Var(&options.Version, "version", 0, "read version `N` of the volume (default the latest)")
+	cmd.Flags().Var(&offset, "offset", "read a file from this byte on")
+	cmd.Flags().Var(&length, "length", "read at most this many bytes (default to the end)")
 	cmd.Flags().BoolVar(&options.Salvage, "salvage", false, "go on past damage, with zeros in its place; still exits with 3")
 	return cmd
 }

@@ -5,16 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/textfile"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
 func (a *agent) putCommand() *cobra.Command {
-	var options client.PutOptions
-	var blockSize, smallLimit cli.Size
+	var flags putFlags
 	cmd := &cobra.Command{
 		Use:   "put SOURCE [NAME]",
 		Short: "Store a file, a folder, a block device or standard input",
@@ -23,6 +25,7 @@ volume. SOURCE is a file, a folder, a block device, or - for standard input. Onl
 what the server lacks is sent, so running it again is cheap and resumes an
 interrupted put. It exits with 5 if some sources could not be read.`,
 		Example: `  tvm-agent put /etc
+  tvm-agent put ~/work --delete --exclude '*.o' --exclude cache/
   tvm-agent put /dev/vg0/snapshot vm/disk.img
   pg_dump shop | tvm-agent put - db/shop.sql`,
 		Args: cli.Args(1, 2),
@@ -31,10 +34,13 @@ interrupted put. It exits with 5 if some sources could not be read.`,
 			if source == "-" && name == "" {
 				return cli.Usagef("standard input needs a NAME")
 			}
-			options.BlockSize, options.SmallLimit, options.Progress = int(blockSize), int(smallLimit), a.progress.meter("put", true)
 			var result *client.PutResult
 			err := a.withVolume(cmd, func(v *client.Volume) (err error) {
-				if options.Private = []string{a.store}; source == "-" {
+				options, err := flags.read(a)
+				if err != nil {
+					return err
+				}
+				if source == "-" {
 					result, err = v.PutReader(cmd.Context(), interruptible(cmd.Context(), cmd.InOrStdin()), name, options)
 				} else {
 					result, err = v.Put(cmd.Context(), source, name, options)
@@ -47,12 +53,43 @@ interrupted put. It exits with 5 if some sources could not be read.`,
 			return errors.Join(err, a.reportPut(cmd, result))
 		},
 	}
-	flags := cmd.Flags()
-	flags.BoolVar(&options.Recheck, "recheck", false, "read files that look unchanged, and heal the server's copy if it is damaged")
-	flags.Var(&blockSize, "block-size", "for a new volume: the size of a block, 16KiB to 1MiB (default 128KiB)")
-	flags.Var(&smallLimit, "small-limit", "for a new volume: the largest file that is audited whole (default 32KiB)")
-	flags.BoolVar(&options.Unencrypted, "no-encryption", false, "for a new volume: let the server and auditors read the contents")
+	flags.register(cmd.Flags())
+	cmd.Flags().Var(&flags.blockSize, "block-size", "for a new volume: the size of a block, 16KiB to 1MiB (default 128KiB)")
+	cmd.Flags().Var(&flags.smallLimit, "small-limit", "for a new volume: the largest file that is audited whole (default 32KiB)")
+	cmd.Flags().BoolVar(&flags.Unencrypted, "no-encryption", false, "for a new volume: let the server and auditors read the contents")
 	return cmd
+}
+
+type putFlags struct {
+	client.PutOptions
+	blockSize, smallLimit cli.Size
+	excludeFiles          []string
+}
+
+// register adds the flags that say how to read a source.
+func (f *putFlags) register(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.Recheck, "recheck", false, "read files that look unchanged, and heal the server's copy if it is damaged")
+	flags.BoolVar(&f.Delete, "delete", false, "remove from the volume what has gone from the folder")
+	flags.StringArrayVar(&f.Exclude, "exclude", nil, "leave out what matches this `PATTERN`, such as '*.tmp', 'cache/' or '/var/**/log'")
+	flags.StringArrayVar(&f.excludeFiles, "exclude-file", nil, "read such patterns from this `FILE`, one to a line; # begins a comment")
+}
+
+func (f *putFlags) read(a *agent) (client.PutOptions, error) {
+	options := f.PutOptions
+	options.BlockSize, options.SmallLimit = int(f.blockSize), int(f.smallLimit)
+	options.Private, options.Progress = []string{a.store}, a.progress.meter("put", true)
+	for _, path := range f.excludeFiles {
+		text, err := textfile.Read(path)
+		if err != nil {
+			return options, err
+		}
+		for line := range strings.Lines(text) {
+			if line = strings.TrimFunc(line, textfile.IsBlank); line != "" && line[0] != '#' {
+				options.Exclude = append(options.Exclude, line)
+			}
+		}
+	}
+	return options, nil
 }
 
 // interruptible returns a reader of r that does not wait past the end of ctx.
@@ -66,15 +103,21 @@ func interruptible(ctx context.Context, r io.Reader) io.Reader {
 	return out
 }
 
+func (a *agent) warnUnread(cmd *cobra.Command, unread []client.Unread) {
+	for _, u := range unread {
+		a.warn(cmd, fmt.Sprintf("left out %s: %v", cli.Name(u.Path), u.Err))
+	}
+}
+
 func (a *agent) reportPut(cmd *cobra.Command, r *client.PutResult) error {
 	type unread struct {
 		Path  string `json:"path"`
 		Exact []byte `json:"path_base64,omitempty"`
 		Error string `json:"error"`
 	}
+	a.warnUnread(cmd, r.Unread)
 	skipped := []unread{}
 	for _, u := range r.Unread {
-		a.warn(cmd, fmt.Sprintf("left out %s: %v", cli.Name(u.Path), u.Err))
 		path, exact := cli.JSONText(u.Path)
 		skipped = append(skipped, unread{path, exact, u.Err.Error()})
 	}

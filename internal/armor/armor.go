@@ -47,7 +47,7 @@ func (k Kind) Encode(secret []byte) string {
 // space and quotes. Its errors never quote the text.
 func (k Kind) Decode(text string, size int) ([]byte, error) {
 	text = strings.Map(func(r rune) rune {
-		if unicode.In(r, unicode.White_Space, unicode.Cf, unicode.Quotation_Mark) {
+		if textfile.IsBlank(r) || unicode.Is(unicode.Quotation_Mark, r) {
 			return -1
 		}
 		return unicode.ToLower(r)

@@ -48,7 +48,9 @@ type DB struct {
 	// released, and wedged then keeps everyone from waiting for bbolt's.
 	beginning, writing sync.Mutex
 	wedged             atomic.Bool
-	checked            bool // by checkWritable
+	// unsure says that the last commit shows, although its sync failed.
+	unsure  atomic.Bool
+	checked bool // by checkWritable
 }
 
 // Open opens a file that Create made, with the given kind and format version.
@@ -92,6 +94,11 @@ func open(path string, mode Mode, create int) (*DB, error) {
 		return nil, db.describe(classify(err))
 	}
 	db.bolt.AllocSize = 64 << 10
+	if mode == ReadWrite { // the last process may have been killed just before its sync
+		if err := db.bolt.Sync(); err != nil {
+			return nil, errors.Join(err, db.Close())
+		}
+	}
 	return db, nil
 }
 
@@ -155,6 +162,11 @@ func (db *DB) View(read func(*bbolt.Tx) error) error {
 	if err := db.Stale(); err != nil {
 		return err
 	}
+	if db.unsure.Load() { // an empty commit writes and syncs the header again
+		if err := db.Update(func(*bbolt.Tx) error { return nil }); err != nil {
+			return err
+		}
+	}
 	var tx *bbolt.Tx
 	db.beginning.Lock()
 	err := db.risk(func() (err error) {
@@ -182,12 +194,20 @@ func (db *DB) Update(write func(*bbolt.Tx) error) error {
 		}
 		db.checked = true
 	}
-	return db.describe(db.risk(func() error {
+	id := 0
+	err := db.risk(func() error {
 		return db.bolt.Update(func(tx *bbolt.Tx) error {
+			id = tx.ID()
 			_, err := guard(func() error { return write(tx) })
 			return err
 		})
-	}))
+	})
+	if err == nil {
+		db.unsure.Store(false)
+	} else if l, _ := readLayout(db.file); l != nil && l.transaction == uint64(id) {
+		db.unsure.Store(true)
+	}
+	return db.describe(err)
 }
 
 // Check verifies the structure of the whole file.

@@ -25,8 +25,8 @@ var native = binary.NativeEndian
 
 // A layout reads the structure of a file.
 type layout struct {
-	file                  io.ReaderAt
-	root, freelist, pages uint64
+	file                               io.ReaderAt
+	root, freelist, pages, transaction uint64
 }
 
 func readLayout(file io.ReaderAt) (*layout, error) {
@@ -44,6 +44,7 @@ func readLayout(file io.ReaderAt) (*layout, error) {
 		return nil, fmt.Errorf("%w: it has no valid header", ErrCorrupt)
 	}
 	l.root, l.freelist, l.pages = native.Uint64(meta[16:]), native.Uint64(meta[32:]), native.Uint64(meta[40:])
+	l.transaction = native.Uint64(meta[48:])
 	return l, nil
 }
 

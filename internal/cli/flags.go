@@ -9,7 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -96,6 +98,42 @@ func (s *Size) String() string {
 
 // Type implements pflag.Value.
 func (*Size) Type() string { return "size" }
+
+// A Duration is a flag's length of time, which may also be in days or weeks.
+type Duration time.Duration
+
+const day = 24 * time.Hour
+
+// Set implements pflag.Value.
+func (d *Duration) Set(text string) error {
+	text = strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	hours := int64(1)
+	for unit, n := range map[string]int64{"d": 24, "w": 7 * 24} {
+		if number, ok := strings.CutSuffix(text, unit); ok && strings.Trim(number, "0123456789.") == "" {
+			text, hours = number+"h", n
+		}
+	}
+	parsed, err := time.ParseDuration(text)
+	if err != nil || parsed < 0 || int64(parsed) > math.MaxInt64/hours {
+		return errors.New("write a length of time, as in 90s, 15m, 12h, 30d or 2w")
+	}
+	*d = Duration(int64(parsed) * hours)
+	return nil
+}
+
+func (d *Duration) String() string {
+	switch length := time.Duration(*d); {
+	case length == 0:
+		return "0"
+	case length%day == 0:
+		return strconv.Itoa(int(length/day)) + "d"
+	default:
+		return length.String()
+	}
+}
+
+// Type implements pflag.Value.
+func (*Duration) Type() string { return "duration" }
 
 // ServerFlags are those of every program that listens.
 type ServerFlags struct{ listen, level, format string }

@@ -94,7 +94,7 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 		return err
 	}
 	r.Volumes++
-	r.Heads, r.Nodes, r.Blocks, r.Bytes = r.Heads+check.Heads, r.Nodes+check.Nodes, r.Blocks+check.Blocks, r.Bytes+check.Bytes
+	r.Add(check.Totals)
 	if r.ProblemCount > before && check.Key != nil && check.Powers != nil {
 		for _, d := range selfAudit(v, check.Key, check.Powers) {
 			r.Damage = append(r.Damage, VolumeDamage{id, d})
@@ -105,18 +105,18 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 
 // selfAudit puts names to the damage, as far as it can.
 func selfAudit(v store.Volume, key *bls.PublicKey, powers *bls.Powers) []challenge.Damage {
-	heads, _, err := v.Heads(0, 1)
-	if err != nil || len(heads) == 0 {
+	head, _ := v.Latest() // a damaged one has been reported
+	if head == nil {
 		return nil
 	}
-	verifier, err := challenge.NewVerifier(heads[0].Bytes, key)
+	verifier, err := challenge.NewVerifier(head.Bytes, key)
 	if err != nil {
 		return nil
 	}
 	src := source{v, func() (*bls.Powers, error) { return powers, nil }}
 	report, _ := verifier.Audit(challenge.Challenge{Seed: challenge.NewSeed(), Full: true}, func(c challenge.Challenge) (io.ReadCloser, error) {
 		r, w := io.Pipe()
-		go func() { w.CloseWithError(challenge.Prove(w, c, heads[0].Bytes, src)) }()
+		go func() { w.CloseWithError(challenge.Prove(w, c, head.Bytes, src)) }()
 		return r, nil
 	})
 	return report.Damage

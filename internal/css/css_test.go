@@ -3,8 +3,10 @@ package css_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -177,7 +179,7 @@ func TestCommitIsCompareAndSwap(t *testing.T) {
 	second := v.Commit().Head
 	third := v.Commit().Head
 	Check(t, c.upload(requestOf(v)))
-	rival, resized := first.Next(time.Now()), first.Next(time.Now())
+	rival, resized := first.Next(time.Now(), volume.Change{}), first.Next(time.Now(), volume.Change{})
 	resized.Params.BlockSize *= 2
 	for i, step := range []struct {
 		head *volume.SignedHead
@@ -250,6 +252,18 @@ func TestAFullDiskRefusesOnlyBlocks(t *testing.T) {
 	req.Blocks = nil
 	if err := errors.Join(c.upload(req), c.commit(v.Head)); err != nil {
 		t.Errorf("a change to the trees alone: %v", err)
+	}
+	for i := range 150 {
+		v.Folder(fmt.Sprint(i, strings.Repeat("n", 4000)))
+	}
+	req = requestOf(v.Commit())
+	req.Blocks = nil
+	var err error
+	for range 20 {
+		err = c.upload(req)
+	}
+	if status.Code(err) != codes.ResourceExhausted {
+		t.Errorf("nodes without end: %v", err)
 	}
 }
 

@@ -3,11 +3,17 @@ package css
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
+
+	"google.golang.org/grpc"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/vfc"
 )
 
 // GetHeads implements the service.
@@ -45,17 +51,60 @@ func (s *Server) Commit(ctx context.Context, req *pb.CommitRequest) (*pb.CommitR
 	if err != nil {
 		return nil, err
 	}
-	key, err := s.keyOf(ctx, id.Tenant)
+	receipt, err := s.commit(ctx, head, s.store.Volume(id).Commit)
+	return &pb.CommitResponse{Receipt: receipt}, err
+}
+
+// commit checks a head's signature, has it stored, and signs the receipt.
+func (s *Server) commit(ctx context.Context, head *volume.SignedHead, store func(*volume.SignedHead) error) (*pb.Endorsement, error) {
+	key, err := s.keyOf(ctx, head.Tenant)
 	if err != nil {
 		return nil, err
 	}
 	if err := head.Verify(key); err != nil {
 		return nil, transport.Invalid(err)
 	}
-	if err := s.store.Volume(id).Commit(head); err != nil {
+	if err := store(head); err != nil {
 		return nil, err
 	}
-	s.config.Log.Info("committed", "tenant", id.Tenant, "volume", id.Volume, "version", head.Version)
-	receipt, err := s.identity.Endorse(pki.Receipt(head.Hash))
-	return &pb.CommitResponse{Receipt: receipt}, err
+	s.config.Log.Info("committed", "tenant", head.Tenant, "volume", head.Volume, "version", head.Version, "change", head.Change.Op.String())
+	if head.Change.Op == volume.OpRebuild {
+		s.withTracker(s.store.Volume(head.ID), (*vfc.Tracker).Rebuilt)
+	}
+	return s.identity.Endorse(pki.Receipt(head.Hash))
+}
+
+// maxRecovered bounds the heads that one recovery holds in memory.
+const maxRecovered = 200_000
+
+// Recover implements the service.
+func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb.RecoverResponse]) error {
+	req, err := stream.Recv()
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	id, err := transport.OwnVolume(stream.Context(), req.GetVolume())
+	if err != nil {
+		return err
+	}
+	var replaces digest.Hash
+	copy(replaces[:], req.GetReplaces())
+	var chain []*volume.SignedHead
+	for ; err == nil; req, err = stream.Recv() {
+		more, err := volume.ParseChain(id, req.GetHeads())
+		if err == nil && len(chain) > 0 && !more[0].Follows(chain[len(chain)-1]) || len(chain)+len(more) > maxRecovered {
+			err = fmt.Errorf("a recovery takes up to %d consecutive heads", maxRecovered)
+		}
+		if chain = append(chain, more...); err != nil {
+			return transport.Invalid(err)
+		}
+	}
+	if !errors.Is(err, io.EOF) {
+		return err
+	}
+	receipt, err := s.commit(stream.Context(), chain[len(chain)-1], func(*volume.SignedHead) error { return s.store.Volume(id).Recover(replaces, chain) })
+	if err != nil {
+		return err
+	}
+	return stream.SendAndClose(&pb.RecoverResponse{Receipt: receipt})
 }

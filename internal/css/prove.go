@@ -40,11 +40,16 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 		return transport.Invalid(err)
 	}
 	v := s.store.Volume(id)
+	hold, err := v.Hold()
+	if err != nil {
+		return err
+	}
+	defer hold.Release()
 	heads, _, err := v.Heads(req.GetVersion(), 1)
 	if err != nil {
 		return err
 	}
-	if len(heads) == 0 || heads[0].Version != req.GetVersion() {
+	if len(heads) == 0 || heads[0].Version != req.GetVersion() || !hold.Has(req.GetVersion()) {
 		return status.Errorf(codes.NotFound, "it has no version %d of %s", req.GetVersion(), id.Path())
 	}
 	head := heads[0]
@@ -61,7 +66,7 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	if err != nil {
 		return err
 	}
-	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}})
+	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}, Proposal: s.count(v, c.Names)})
 }
 
 // An answerWriter cuts an answer into messages.

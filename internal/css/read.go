@@ -55,6 +55,9 @@ func (s *Server) GetBlocks(req *pb.GetBlocksRequest, stream grpc.ServerStreaming
 	if err != nil {
 		return err
 	}
+	if name := req.GetName(); len(name) > 0 {
+		s.count(v, []string{string(name)})
+	}
 	resp, size := new(pb.GetBlocksResponse), 0
 	for i, id := range ids {
 		data, _, err := v.Block(id, nil)
@@ -86,7 +89,7 @@ func (s *Server) FindMissing(ctx context.Context, req *pb.FindMissingRequest) (*
 	for i, id := range ids {
 		var tag bls.Tag
 		// To say "I have it" of a rotten block would lose the good copy in the tenant's hand.
-		if data, tag, err = v.Block(id, data); err != nil {
+		if data, tag, err = v.Claim(id, data); err != nil {
 			return nil, err
 		}
 		resp.Missing[i] = len(data) == 0 || bls.NewBlock(data).ID() != id || req.GetBlocks()[i].GetTagged() && tag == bls.Tag{}

@@ -38,6 +38,9 @@ type Config struct {
 	Token func() (string, error)
 	Store store.Options
 	Log   *slog.Logger
+	// CollectEvery is the pause between garbage collections. Zero means only when a
+	// tenant asks. They spare blocks that are younger than CollectGrace.
+	CollectEvery, CollectGrace time.Duration
 }
 
 // A Server is an open storage server.
@@ -50,6 +53,7 @@ type Server struct {
 	kmcConn  *grpc.ClientConn
 	kmc      pb.KeyServiceClient
 	tenants  sync.Map // name → *tenant
+	trackers sync.Map // volume.ID → *tracker
 }
 
 // Open opens the server in config.Dir, and first enrols it if it is new.
@@ -112,7 +116,12 @@ func enroll(ctx context.Context, config Config) (*pki.Identity, error) {
 func (s *Server) Store() *store.Store { return s.store }
 
 // Close closes the store.
-func (s *Server) Close() error { return errors.Join(s.kmcConn.Close(), s.store.Close()) }
+func (s *Server) Close() error {
+	if err := s.saveCounts(); err != nil { // they only ever shorten a proof
+		s.config.Log.Warn("saving the counts failed", "error", err)
+	}
+	return errors.Join(s.kmcConn.Close(), s.store.Close())
+}
 
 // Serve serves until ctx ends.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
@@ -127,6 +136,12 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 			return transport.Renew(ctx, s.kmc, s.identity, s.config.Dir)
 		})
 	})
+	chores.Go(func() {
+		periodic.Run(ctx, saveCountsEvery, s.config.Log, "saving the counts", func(context.Context) error { return s.saveCounts() })
+	})
+	if s.config.CollectEvery > 0 {
+		chores.Go(func() { periodic.Run(ctx, s.config.CollectEvery, s.config.Log, "garbage collection", s.collectAll) })
+	}
 	server := transport.NewServer(s.identity.ServerTLS(false), s.config.Log, statusOf)
 	pb.RegisterStorageServiceServer(server, s)
 	return server.Run(ctx, listener)

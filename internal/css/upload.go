@@ -57,7 +57,8 @@ func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.U
 
 	u := &upload{volume: s.store.Volume(id), key: key, powers: func(size int) (*bls.Powers, error) { return s.powersOf(id.Tenant, size) }}
 	u.writes.SetLimit(store.Lanes)
-	if err := cmp.Or(u.run(receive(stream, first)), u.writes.Wait()); err != nil {
+	err = cmp.Or(u.run(receive(stream, first)), u.writes.Wait())
+	if u.volume.Abandon(u.written); err != nil {
 		return err
 	}
 	return stream.SendAndClose(&pb.UploadResponse{})

@@ -3,6 +3,7 @@ package csscli
 
 import (
 	"errors"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -37,6 +38,7 @@ func serveCommand(dir *string) *cobra.Command {
 	var token cli.Secret
 	var kmc string
 	var reserve cli.Size
+	every, grace := cli.Duration(time.Hour), cli.Duration(24*time.Hour)
 	cmd := &cobra.Command{
 		Use:   "serve --kmc HOST:PORT",
 		Short: "Serve until SIGTERM",
@@ -55,6 +57,7 @@ later ones ignore it.`,
 			}
 			server, err := css.Open(cmd.Context(), css.Config{
 				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve)},
+				CollectEvery: time.Duration(every), CollectGrace: time.Duration(grace),
 			})
 			if err != nil {
 				return err
@@ -70,5 +73,7 @@ later ones ignore it.`,
 	token.Register(cmd.Flags(), "token", "enrol with this `TOKEN` on the first start")
 	cmd.Flags().StringVar(&kmc, "kmc", "", "the KMC's `HOST:PORT`")
 	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")
+	cmd.Flags().Var(&every, "gc-interval", "collect garbage this often; with 0, only when a tenant asks")
+	cmd.Flags().Var(&grace, "gc-grace", "in those collections, spare blocks this young, so that an interrupted put can resume")
 	return cmd
 }

@@ -41,6 +41,7 @@ var (
 
 	Token    = newDomain("token")
 	Checksum = newDomain("checksum")
+	HotName  = newDomain("counted name")
 	Stamp    = newDomain("change stamp")
 )
 

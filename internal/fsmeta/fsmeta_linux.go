@@ -27,4 +27,19 @@ func StartSync(f *os.File) {
 	_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // the later Sync reports errors
 }
 
+// WritesShow reports whether the next write to f will change its ctime. One through a
+// memory map does so only if it finds the page clean, and never on tmpfs.
+func WritesShow(f *os.File) bool {
+	var fs unix.Statfs_t
+	if unix.Fstatfs(int(f.Fd()), &fs) != nil || fs.Type == unix.TMPFS_MAGIC {
+		return false
+	}
+	var cached unix.Cachestat_t
+	if unix.Cachestat(uint(f.Fd()), new(unix.CachestatRange), &cached, 0) == nil {
+		return cached.Dirty == 0
+	}
+	// An older kernel does not say, so make the pages clean.
+	return unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE) == nil
+}
+
 func changeTime(st *syscall.Stat_t) *syscall.Timespec { return &st.Ctim }

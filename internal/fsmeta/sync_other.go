@@ -12,3 +12,6 @@ func SyncAll(string) error { return nil }
 
 // StartSync does nothing.
 func StartSync(*os.File) {}
+
+// WritesShow can't tell, and trusts the system's times.
+func WritesShow(*os.File) bool { return true }

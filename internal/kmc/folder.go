@@ -31,7 +31,7 @@ const (
 const (
 	spentBucket   = "spent"   // token hash → hash of the key that spent it
 	tenantsBucket = "tenants" // name → whether it has its own keys, and its public key
-	headsBucket   = "heads"   // a bucket for each volume: version → head's hash
+	headsBucket   = "heads"   // a bucket for each volume: version → head
 	latestBucket  = "latest"  // volume → GetHeadResponse
 )
 

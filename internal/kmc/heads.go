@@ -40,6 +40,25 @@ func readLatest(tx *bbolt.Tx, id volume.ID) (*pb.GetHeadResponse, error) {
 	return latest, proto.Unmarshal(b, latest)
 }
 
+// ListHeads implements the service.
+func (s *Server) ListHeads(ctx context.Context, req *pb.ListHeadsRequest) (*pb.ListHeadsResponse, error) {
+	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	if err != nil {
+		return nil, err
+	}
+	resp := new(pb.ListHeadsResponse)
+	return resp, s.db.View(func(tx *bbolt.Tx) error {
+		for version := req.GetFromVersion(); len(resp.Heads) < volume.MaxChain; version++ {
+			head, err := boltdb.Get(boltdb.Bucket(tx, headsBucket, id.Path()), boltdb.Number(version))
+			if head == nil {
+				return err
+			}
+			resp.Heads = append(resp.Heads, head)
+		}
+		return nil
+	})
+}
+
 // LodgeHeads implements the service.
 func (s *Server) LodgeHeads(ctx context.Context, req *pb.LodgeHeadsRequest) (*pb.LodgeHeadsResponse, error) {
 	id, err := transport.OwnVolume(ctx, req.GetVolume())
@@ -89,23 +108,23 @@ func extend(tx *bbolt.Tx, chain []*volume.SignedHead, record []byte) error {
 			return err
 		}
 	}
-	hashes, err := boltdb.MakeBucket(tx, headsBucket, id.Path())
+	heads, err := boltdb.MakeBucket(tx, headsBucket, id.Path())
 	if err != nil {
 		return err
 	}
 	for _, head := range chain {
-		known, err := boltdb.Get(hashes, boltdb.Number(head.Version))
+		known, err := boltdb.Get(heads, boltdb.Number(head.Version))
 		switch {
 		case err != nil:
 			return err
-		case latest == nil || head.Follows(latest):
+		case latest == nil && head.Version == 1, latest != nil && head.Follows(latest):
 			latest = head
-			if err := boltdb.Put(hashes, boltdb.Number(head.Version), head.Hash[:]); err != nil {
+			if err := boltdb.Put(heads, boltdb.Number(head.Version), head.Bytes); err != nil {
 				return err
 			}
-		case head.Version > latest.Version+1:
-			return status.Errorf(codes.FailedPrecondition, "the KMC has version %d, and needs the heads from there to %d", latest.Version, head.Version)
-		case head.Version > latest.Version || known != nil && !bytes.Equal(known, head.Hash[:]):
+		case latest == nil || head.Version > latest.Version+1:
+			return status.Errorf(codes.FailedPrecondition, "the KMC lacks heads before version %d", head.Version)
+		case head.Version > latest.Version || !bytes.Equal(known, head.Bytes):
 			return status.Errorf(codes.Aborted, "version %d of %s is not on the history that the KMC has recorded", head.Version, id.Path())
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 
 	"go.etcd.io/bbolt"
@@ -16,69 +15,13 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
-// recordsPerPage bounds what a scan holds in memory, and how long its transactions last.
-const recordsPerPage = 2048
-
-// CheckIndex verifies the structure of the index's file.
-func (s *Store) CheckIndex() error { return s.index.Check() }
-
-// Volumes lists the volumes that have any record.
-func (s *Store) Volumes() (ids []volume.ID, _ error) {
-	err := s.index.View(func(tx *bbolt.Tx) error {
-		return boltdb.Bucket(tx, volumesBucket).ForEach(func(path, _ []byte) error {
-			if len(path) > 1<<10 {
-				return boltdb.ErrCorrupt
-			}
-			tenant, name, _ := strings.Cut(string(path), "/")
-			ids = append(ids, volume.ID{Tenant: tenant, Volume: name})
-			return nil
-		})
-	})
-	return ids, err
-}
-
-// A record is a key and its value, or why it has none.
-type record struct {
-	key, value []byte
-	err        error
-}
-
-// scan passes the records of a bucket to visit, a page at a time, outside any transaction.
-func (v Volume) scan(ctx context.Context, bucket string, visit func([]record) error) error {
-	for from := []byte{}; from != nil; {
-		var page []record
-		err := v.store.index.View(func(tx *bbolt.Tx) (err error) {
-			page, from, err = readPage(v.bucket(tx, bucket), from)
-			return err
-		})
-		if err := errors.Join(visit(page), err, ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func readPage(b *bbolt.Bucket, from []byte) (page []record, next []byte, _ error) {
-	if b == nil {
-		return nil, nil, nil
-	}
-	cursor, size := b.Cursor(), 0
-	for key, stored := cursor.Seek(from); key != nil; key, stored = cursor.Next() {
-		// Keys out of order could send the scan round in circles.
-		if len(key) > len(bls.ID{}) || bytes.Compare(key, from) < 0 {
-			return page, nil, fmt.Errorf("%w: its keys are out of order", boltdb.ErrCorrupt)
-		}
-		if from = bytes.Clone(key); len(page) == recordsPerPage || size > 16<<20 {
-			return page, from, nil
-		}
-		value, err := boltdb.Value(key, stored)
-		page, size = append(page, record{from, value, err}), size+len(value)
-	}
-	return page, nil, nil
-}
-
-// Totals count what a check has read.
+// Totals count what a check has read, or a collection has deleted.
 type Totals struct{ Heads, Nodes, Blocks, Bytes uint64 }
+
+// Add adds more to t.
+func (t *Totals) Add(more Totals) {
+	*t = Totals{t.Heads + more.Heads, t.Nodes + more.Nodes, t.Blocks + more.Blocks, t.Bytes + more.Bytes}
+}
 
 // A Check reads all of a volume, and verifies every hash, reference, signature and tag.
 type Check struct {
@@ -117,12 +60,16 @@ func (c *Check) report(err error) {
 // refs returns an error unless all that n refers to is in the index.
 func (c *Check) refs(n *volume.Node) error {
 	return c.volume.store.index.View(func(tx *bbolt.Tx) error {
-		return admission{staged{bucket: c.volume.bucket(tx, blocksBucket)}, staged{bucket: c.volume.bucket(tx, nodesBucket)}}.check(n)
+		return c.volume.admission(tx).check(n)
 	})
 }
 
 func (c *Check) heads(ctx context.Context) error {
 	var previous *volume.SignedHead
+	var kept volume.Kept
+	if latest, _ := c.volume.Latest(); latest != nil { // if it is damaged, the scan will say so
+		kept = latest.Kept
+	}
 	err := c.volume.scan(ctx, headsBucket, func(page []record) error {
 		for _, r := range page {
 			c.Heads++
@@ -132,7 +79,7 @@ func (c *Check) heads(ctx context.Context) error {
 				c.report(fmt.Errorf("the head with the key %x is damaged", r.key))
 			case head.ID != c.volume.id || head.Version != c.Heads || previous != nil && !head.Follows(previous):
 				c.report(fmt.Errorf("version %d does not follow the head before it", head.Version))
-			default:
+			case kept.Has(head.Version):
 				if err := c.refs(&volume.Node{Children: head.Links()}); err != nil {
 					c.report(fmt.Errorf("version %d: %w", head.Version, err))
 				}

@@ -2,11 +2,13 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 
 	"go.etcd.io/bbolt"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
@@ -39,6 +41,10 @@ func (v Volume) latest(tx *bbolt.Tx) (*volume.SignedHead, error) {
 // Heads returns up to limit consecutive heads from version from on, and whether
 // more follow. If from is zero or past the end, it returns the latest head.
 func (v Volume) Heads(from uint64, limit int) (heads []*volume.SignedHead, more bool, _ error) {
+	// bbolt shows a commit before it has synced it, and the caller may sign a receipt.
+	activity := v.activity()
+	activity.committing.RLock()
+	defer activity.committing.RUnlock()
 	err := v.store.index.View(func(tx *bbolt.Tx) error {
 		latest, err := v.latest(tx)
 		if latest == nil {
@@ -62,29 +68,77 @@ func (v Volume) Heads(from uint64, limit int) (heads []*volume.SignedHead, more 
 	return heads, more, err
 }
 
+// Latest returns the latest head, or nil.
+func (v Volume) Latest() (*volume.SignedHead, error) {
+	heads, _, err := v.Heads(0, 1)
+	if len(heads) == 0 {
+		return nil, err
+	}
+	return heads[0], nil
+}
+
 // Commit makes head the latest, if it follows the latest and its trees are there.
 // The caller has checked its signature. To commit a head again does nothing.
 func (v Volume) Commit(head *volume.SignedHead) error {
+	return v.Recover(head.Previous, []*volume.SignedHead{head})
+}
+
+// Recover is Commit for the last head of a chain, if the latest head has the hash
+// replaces. The chain takes the place of the stored heads from its first version on.
+// Its last head must give up every version whose data this store can't vouch for.
+func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error {
+	activity, head := v.activity(), chain[len(chain)-1]
+	activity.gate.RLock()
+	defer activity.gate.RUnlock()
+	activity.committing.Lock()
+	defer activity.committing.Unlock()
+	defer v.store.tidy.Store(false)
 	return asFull(v.store.index.Update(func(tx *bbolt.Tx) error {
 		if same, err := v.readHead(tx, head.Version); err != nil || same != nil && bytes.Equal(same.Bytes, head.Bytes) {
 			return err
 		}
-		latest, err := v.latest(tx)
+		replaced, err := v.checkChain(tx, replaces, chain)
 		if err != nil {
 			return err
 		}
-		if latest == nil && head.Version != 1 || latest != nil && !head.Follows(latest) {
-			return ErrConflict
-		}
-		roots := admission{nodes: staged{bucket: v.bucket(tx, nodesBucket)}}
-		if err := roots.check(&volume.Node{Children: head.Links()}); err != nil {
+		if err := cmp.Or(v.makeBuckets(tx), v.admission(tx).check(&volume.Node{Children: head.Links()})); err != nil {
 			return err
 		}
-		heads, err := v.makeBucket(tx, headsBucket)
-		if err != nil {
-			return err
+		for _, root := range head.Links() {
+			activity.touchNodes(root.Hash)
 		}
+		heads := v.bucket(tx, headsBucket)
 		heads.FillPercent = 1
-		return boltdb.Put(heads, boltdb.Number(head.Version), head.Bytes)
+		for version := head.Version + 1; version <= replaced && err == nil; version++ {
+			err = heads.Delete(boltdb.Number(version))
+		}
+		for i := 0; i < len(chain) && err == nil; i++ {
+			err = boltdb.Put(heads, boltdb.Number(chain[i].Version), chain[i].Bytes)
+		}
+		return err
 	}))
+}
+
+// checkChain returns the latest version that is stored.
+func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHead) (uint64, error) {
+	first, last := chain[0], chain[len(chain)-1]
+	latest, errLatest := v.latest(tx)
+	parent, errParent := v.readHead(tx, first.Version-1)
+	if latest == nil {
+		latest = new(volume.SignedHead)
+	}
+	switch err := cmp.Or(errLatest, errParent); {
+	case err != nil:
+		return 0, err
+	case latest.Hash != replaces, first.Version > 1 && (parent == nil || !first.Follows(parent)):
+		return 0, ErrConflict
+	case len(chain) == 1 && first.Version == latest.Version+1:
+		return latest.Version, nil
+	}
+	for version := last.Kept.Expired + 1; version < last.Version; version++ {
+		if last.Kept.Has(version) && (version >= first.Version || !latest.Kept.Has(version)) {
+			return 0, fmt.Errorf("%w: version %d", ErrIncomplete, version)
+		}
+	}
+	return latest.Version, nil
 }

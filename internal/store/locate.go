@@ -13,11 +13,11 @@ import (
 // lies at or after offset. The demo and the tests do their damage there.
 func (v Volume) LocateFile(name string, offset uint64) (path string, at int64, _ error) {
 	noBlock := fmt.Errorf("%q has no stored block from byte %d on", name, offset)
-	heads, _, err := v.Heads(0, 1)
-	if err != nil || len(heads) == 0 {
+	head, err := v.Latest()
+	if head == nil {
 		return "", 0, cmp.Or(err, noBlock)
 	}
-	e, err := volume.OpenIndex(v, &heads[0].Head).Lookup(name)
+	e, err := volume.OpenIndex(v, &head.Head).Lookup(name)
 	if e == nil {
 		return "", 0, cmp.Or(err, noBlock)
 	}

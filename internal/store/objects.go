@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -28,14 +29,16 @@ type Written struct {
 }
 
 type blockRecord struct {
-	at  location
-	tag bls.Tag
+	at    location
+	added int64 // Unix milliseconds
+	tag   bls.Tag
 }
 
 func (r *blockRecord) tagged() bool { return r.tag != bls.Tag{} }
 
 func (r *blockRecord) encode() []byte {
 	b := wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.at.segment), r.at.number), uint64(r.at.size))
+	b = wire.AppendInt(b, r.added)
 	if r.tagged() {
 		b = append(b, r.tag[:]...)
 	}
@@ -45,7 +48,7 @@ func (r *blockRecord) encode() []byte {
 // parseBlockRecord returns nil for a record that is missing or malformed.
 func parseBlockRecord(b []byte) *blockRecord {
 	in := wire.NewReader(b)
-	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}}
+	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}, added: in.Int()}
 	copy(r.tag[:], in.Rest())
 	if in.Close() != nil {
 		return nil
@@ -71,16 +74,35 @@ func (v Volume) Node(hash digest.Hash) ([]byte, error) {
 // Block reads a block from disk into buffer, and returns no bytes if it is lost.
 // The caller checks the bytes against the id.
 func (v Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
-	b, err := v.lookup(blocksBucket, id)
-	record := parseBlockRecord(b)
-	if record == nil {
-		return buffer[:0], bls.Tag{}, err
+	// If the block is gone from where the index said, a collection may just have moved it.
+	for tried := (location{}); ; {
+		b, err := v.lookup(blocksBucket, id)
+		record := parseBlockRecord(b)
+		if record == nil || record.at == tried {
+			return buffer[:0], bls.Tag{}, err
+		}
+		data, err := v.store.payloads.read(record.at, buffer[:0])
+		if tried = record.at; len(data) > 0 || err != nil {
+			return data, record.tag, err
+		}
 	}
-	data, err := v.store.payloads.read(record.at, buffer[:0])
-	return data, record.tag, err
 }
 
-// Write puts blocks on disk. They count for nothing until they are added.
+// Claim is Block for an uploader, which will not send a block that is there. The
+// holds that are open keep it from being collected.
+func (v Volume) Claim(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
+	activity := v.activity()
+	activity.gate.RLock()
+	defer activity.gate.RUnlock()
+	data, tag, err := v.Block(id, buffer)
+	if len(data) > 0 {
+		activity.touchBlock(id)
+	}
+	return data, tag, err
+}
+
+// Write puts blocks on disk. They count for nothing until they are added. The
+// caller must pass them to Add or to Abandon.
 func (v Volume) Write(blocks []Block) ([]Written, error) {
 	var size uint64
 	data := make([][]byte, len(blocks))
@@ -90,15 +112,26 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	if err := v.store.checkRoom(size); err != nil {
 		return nil, err
 	}
+	defer v.store.tidy.Store(false)
 	locations, err := v.store.payloads.append(data)
 	if err != nil {
 		return nil, asFull(err)
 	}
 	written := make([]Written, len(blocks))
 	for i, b := range blocks {
-		written[i] = Written{b.ID(), blockRecord{locations[i], b.Tag}}
+		written[i] = Written{b.ID(), blockRecord{at: locations[i], tag: b.Tag}}
 	}
 	return written, nil
+}
+
+// Abandon leaves written blocks to garbage collection.
+func (v Volume) Abandon(blocks []Written) {
+	locations := make([]location, len(blocks))
+	for i, b := range blocks {
+		locations[i] = b.at
+	}
+	v.store.payloads.settle(locations)
+	v.store.tidy.Store(false)
 }
 
 // Add puts blocks, whose tags the caller has checked, and then nodes in the index.
@@ -106,19 +139,25 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 // to something that is not there, the error wraps ErrIncomplete, and only what
 // came before that node is added.
 func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
+	defer v.Abandon(blocks) // by then the index names them, if anything does
+	if err := v.checkRoomForNodes(nodes); err != nil {
+		return err
+	}
+	activity := v.activity()
+	activity.gate.RLock()
+	defer activity.gate.RUnlock()
+	var a admission
 	var refusal error
-	err := v.store.index.Update(func(tx *bbolt.Tx) (err error) {
-		var a admission
-		if a.blocks, err = v.stage(tx, blocksBucket); err != nil {
+	err := v.store.index.Update(func(tx *bbolt.Tx) error {
+		if err := v.makeBuckets(tx); err != nil {
 			return err
 		}
-		if a.nodes, err = v.stage(tx, nodesBucket); err != nil {
-			return err
-		}
+		a = v.admission(tx)
 		for _, b := range blocks {
 			if old := parseBlockRecord(a.blocks.get(b.id)); old != nil && !b.tagged() {
 				b.tag = old.tag // a small file may equal a block of a large one
 			}
+			b.added = time.Now().UnixMilli()
 			a.blocks.added[b.id] = b.encode()
 		}
 		for _, n := range nodes {
@@ -132,6 +171,8 @@ func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 		}
 		return a.nodes.write()
 	})
+	// Also after a failure, which may have been that of the last sync.
+	activity.touchNodes(slices.Collect(maps.Keys(a.nodes.added))...)
 	if err != nil {
 		return asFull(err)
 	}
@@ -142,11 +183,6 @@ func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 type staged struct {
 	bucket *bbolt.Bucket
 	added  map[digest.Hash][]byte
-}
-
-func (v Volume) stage(tx *bbolt.Tx, name string) (staged, error) {
-	b, err := v.makeBucket(tx, name)
-	return staged{b, map[digest.Hash][]byte{}}, err
 }
 
 // get returns nil for a record that is missing or corrupt.
@@ -170,6 +206,10 @@ func (s staged) write() error {
 }
 
 type admission struct{ blocks, nodes staged }
+
+func (v Volume) admission(tx *bbolt.Tx) admission {
+	return admission{staged{v.bucket(tx, blocksBucket), map[digest.Hash][]byte{}}, staged{v.bucket(tx, nodesBucket), map[digest.Hash][]byte{}}}
+}
 
 // check returns an error unless all that n refers to is there, as n describes it.
 func (a admission) check(n *volume.Node) error {

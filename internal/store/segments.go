@@ -12,7 +12,6 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
-	"github.com/holdfast-pdp/holdfast/internal/durable"
 )
 
 // Lanes is how many writes go on at once, each to a segment of its own. With two,
@@ -23,10 +22,11 @@ const (
 	defaultSegmentSize = 1 << 30
 	maxIdleSegments    = 256
 	payloadBucket      = "payloads" // sequence number → block
+	usageBucket        = "usage"    // the same name → the bytes of all blocks
 	segmentName        = "%08d.seg"
 )
 
-var segmentFormat = boltdb.Format{Kind: "holdfast segment", Version: 1, Buckets: []string{payloadBucket}}
+var segmentFormat = boltdb.Format{Kind: "holdfast segment", Version: 1, Buckets: []string{payloadBucket, usageBucket}}
 
 // segments keeps payloads in numbered bbolt files, and appends to the last few.
 // Ascending keys let bbolt fill its pages and write each byte once, which block
@@ -38,9 +38,10 @@ type segments struct {
 	lanes    chan struct{}
 	choosing sync.Mutex
 	// roomy are the segments that can take more and that nobody is appending to.
-	roomy  []uint64
-	newest uint64
-	listed bool
+	roomy     []uint64
+	newest    uint64
+	listed    bool
+	unsettled map[uint64]int // blocks, for each segment
 
 	mu       sync.Mutex
 	released *sync.Cond
@@ -55,7 +56,7 @@ type segment struct {
 }
 
 func newSegments(dir string, limit int64) *segments {
-	s := &segments{dir: dir, limit: cmp.Or(limit, defaultSegmentSize), lanes: make(chan struct{}, Lanes), open: map[uint64]*segment{}}
+	s := &segments{dir: dir, limit: cmp.Or(limit, defaultSegmentSize), lanes: make(chan struct{}, Lanes), open: map[uint64]*segment{}, unsettled: map[uint64]int{}}
 	s.released = sync.NewCond(&s.mu)
 	return s
 }
@@ -163,79 +164,4 @@ func (s *segments) read(at location, buffer []byte) ([]byte, error) {
 func (s *segments) locate(at location) (file string, offset int64, err error) {
 	err = s.view(at, func(_ *segment, o int64, _ []byte) { offset = o })
 	return s.path(at.segment), offset, err
-}
-
-func (s *segments) append(blocks [][]byte) ([]location, error) {
-	s.lanes <- struct{}{}
-	defer func() { <-s.lanes }()
-	for attempt := 0; ; attempt++ {
-		number, err := s.choose()
-		if err != nil {
-			return nil, err
-		}
-		// After a failed sync, the pages that the kernel shows may not be those on
-		// disk. So a segment that fails is never appended to again.
-		locations, size, err := s.appendTo(number, blocks)
-		if err == nil && size < s.limit {
-			s.choosing.Lock()
-			s.roomy = append(s.roomy, number)
-			s.choosing.Unlock()
-		}
-		if !isGone(err) || attempt == Lanes { // the next segment need not be broken too
-			return locations, err
-		}
-	}
-}
-
-func (s *segments) appendTo(number uint64, blocks [][]byte) (locations []location, size int64, _ error) {
-	seg, err := s.acquire(number, boltdb.ReadWrite)
-	if err != nil {
-		return nil, 0, err
-	}
-	defer s.release(seg)
-	err = seg.Update(func(tx *bbolt.Tx) error {
-		b := tx.Bucket([]byte(payloadBucket))
-		b.FillPercent, size = 1, tx.Size()
-		for _, block := range blocks {
-			next, err := b.NextSequence()
-			if err != nil {
-				return err
-			}
-			if err := b.Put(boltdb.Number(next), block); err != nil {
-				return err
-			}
-			locations, size = append(locations, location{number, next, len(block)}), size+int64(len(block))
-		}
-		return nil
-	})
-	return locations, size, err
-}
-
-// choose takes a segment that has room, or makes one.
-func (s *segments) choose() (uint64, error) {
-	s.choosing.Lock()
-	defer s.choosing.Unlock()
-	if !s.listed {
-		numbers, err := s.list()
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return 0, err
-		}
-		for _, number := range numbers[max(0, len(numbers)-Lanes):] {
-			if info, err := os.Stat(s.path(number)); err == nil && info.Size() < s.limit {
-				s.roomy = append(s.roomy, number)
-			}
-			s.newest = number
-		}
-		s.listed = true
-	}
-	if n := len(s.roomy); n > 0 {
-		number := s.roomy[n-1]
-		s.roomy = s.roomy[:n-1]
-		return number, nil
-	}
-	if err := durable.MkdirAll(s.dir); err != nil {
-		return 0, err
-	}
-	s.newest++
-	return s.newest, boltdb.Create(s.path(s.newest), segmentFormat)
 }

@@ -11,6 +11,8 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/bbolt"
 
@@ -28,6 +30,7 @@ const (
 const (
 	keysBucket    = "keys"    // tenant → its key as the KMC certified it
 	powersBucket  = "powers"  // tenant → its checked powers
+	countsBucket  = "counts"  // "tenant/volume" → how often its files are asked for
 	volumesBucket = "volumes" // for each "tenant/volume", a bucket with these three:
 
 	headsBucket  = "heads"  // version → signed head
@@ -35,7 +38,9 @@ const (
 	blocksBucket = "blocks" // id → location and tag
 )
 
-var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, volumesBucket}}
+var volumeBuckets = []string{headsBucket, nodesBucket, blocksBucket}
+
+var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, countsBucket, volumesBucket}}
 
 var (
 	// ErrFull means that the disk has too little room for more blocks.
@@ -52,7 +57,8 @@ type Options struct {
 	// Reserve is the free space, in bytes, below which blocks are refused. Zero
 	// means a twentieth of the disk, up to 1 GiB.
 	Reserve uint64
-	// SegmentSize is the size at which a segment is closed. Zero means 1 GiB.
+	// SegmentSize is the size at which a segment is closed. Zero means 1 GiB, or less on a
+	// small disk, so that the reserve has room to rewrite one.
 	SegmentSize int64
 }
 
@@ -62,17 +68,31 @@ type Store struct {
 	index    *boltdb.DB
 	payloads payloads
 	options  Options
+
+	activities sync.Map // volume.ID → *activity
+	overdrafts sync.Map // tenant → *atomic.Uint64
+	collecting sync.Mutex
+	// tidy says that the last collection left nothing, and nothing has changed since.
+	tidy atomic.Bool
 }
 
 // payloads is where the bytes of blocks are kept.
 type payloads interface {
-	// append stores blocks durably, and says where.
+	// append stores blocks durably, and says where. Their segment can't be retired
+	// until settle has been called with the result.
 	append(blocks [][]byte) ([]location, error)
+	settle([]location)
 	// read appends a block to buffer, or nothing if it is gone. It does not check
 	// the bytes.
 	read(at location, buffer []byte) ([]byte, error)
 	// locate says where a person would find a block.
 	locate(at location) (file string, offset int64, err error)
+	// sizes returns how many bytes of blocks each segment was given.
+	sizes() (map[uint64]uint64, error)
+	// retire ends all appending to a segment, unless some is unsettled.
+	retire(segment uint64) bool
+	// remove deletes a retired segment.
+	remove(segment uint64) error
 	close() error
 }
 
@@ -105,7 +125,10 @@ func Open(dir string, options Options) (*Store, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return &Store{index, newSegments(filepath.Join(dir, segmentsDir), options.SegmentSize), options}, nil
+	if _, total, _ := diskSpace(index.File()); options.SegmentSize == 0 && total > 0 {
+		options.SegmentSize = int64(min(total/32, defaultSegmentSize))
+	}
+	return &Store{index: index, payloads: newSegments(filepath.Join(dir, segmentsDir), options.SegmentSize), options: options}, nil
 }
 
 // Close closes the store's files.
@@ -148,13 +171,40 @@ type Volume struct {
 // Volume returns the volume with that id.
 func (s *Store) Volume(id volume.ID) Volume { return Volume{s, id} }
 
+// ID returns the volume's id.
+func (v Volume) ID() volume.ID { return v.id }
+
 func (v Volume) bucket(tx *bbolt.Tx, name string) *bbolt.Bucket {
 	return boltdb.Bucket(tx, volumesBucket, v.id.Path(), name)
 }
 
-func (v Volume) makeBucket(tx *bbolt.Tx, name string) (*bbolt.Bucket, error) {
-	return boltdb.MakeBucket(tx, volumesBucket, v.id.Path(), name)
+// makeBuckets makes all three, so that one which is missing can only be corruption.
+func (v Volume) makeBuckets(tx *bbolt.Tx) (err error) {
+	if boltdb.Bucket(tx, volumesBucket, v.id.Path()) != nil {
+		return v.checkBuckets(tx)
+	}
+	for _, name := range volumeBuckets {
+		if _, err = boltdb.MakeBucket(tx, volumesBucket, v.id.Path(), name); err != nil {
+			break
+		}
+	}
+	return err
 }
+
+func (v Volume) checkBuckets(tx *bbolt.Tx) error {
+	for _, name := range volumeBuckets {
+		if v.bucket(tx, name) == nil {
+			return fmt.Errorf("%w: %q has lost its %s", boltdb.ErrCorrupt, v.id.Path(), name)
+		}
+	}
+	return nil
+}
+
+// Counts returns what PutCounts stored, or nil.
+func (v Volume) Counts() ([]byte, error) { return v.store.get([]byte(v.id.Path()), countsBucket) }
+
+// PutCounts stores how often the volume's files are asked for.
+func (v Volume) PutCounts(counts []byte) error { return v.store.put(countsBucket, v.id.Path(), counts) }
 
 // lookup is get for what can be declared lost: a corrupt record or page gives nil.
 func (v Volume) lookup(bucket string, key [32]byte) ([]byte, error) {

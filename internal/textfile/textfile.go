@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	stdunicode "unicode"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -44,6 +45,9 @@ func Read(path string) (string, error) {
 	}
 	return text, nil
 }
+
+// IsBlank reports whether r is a space, or a character that pasting leaves and nobody sees.
+func IsBlank(r rune) bool { return stdunicode.In(r, stdunicode.White_Space, stdunicode.Cf) }
 
 // detect goes by the byte-order mark or, without one, by the zero byte that an
 // ASCII first character has in UTF-16.

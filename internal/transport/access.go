@@ -32,6 +32,7 @@ var permissions = map[string][]pki.Role{
 	pb.KeyService_Renew_FullMethodName:        enrolled,
 	pb.KeyService_GetTenantKey_FullMethodName: {pki.Server},
 	pb.KeyService_GetHead_FullMethodName:      tenants,
+	pb.KeyService_ListHeads_FullMethodName:    tenants,
 	pb.KeyService_LodgeHeads_FullMethodName:   tenants,
 
 	pb.StorageService_GetHeads_FullMethodName:    tenants,
@@ -42,6 +43,10 @@ var permissions = map[string][]pki.Role{
 	pb.StorageService_Upload_FullMethodName:      tenants,
 	pb.StorageService_Commit_FullMethodName:      tenants,
 	pb.StorageService_Prove_FullMethodName:       tenants,
+	pb.StorageService_Hold_FullMethodName:        tenants,
+	pb.StorageService_Collect_FullMethodName:     tenants,
+	pb.StorageService_Recover_FullMethodName:     tenants,
+	pb.StorageService_GetCounts_FullMethodName:   tenants,
 
 	health.Health_Check_FullMethodName:                                   anyone,
 	health.Health_List_FullMethodName:                                    enrolled,

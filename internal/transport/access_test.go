@@ -56,7 +56,7 @@ func TestEveryRoleOnEveryMethod(t *testing.T) {
 		pki.Anonymous: {"Enroll"},
 		pki.Server:    {"Enroll", "Renew", "GetTenantKey"},
 		pki.Auditor:   {"Enroll", "Renew"},
-		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "LodgeHeads"),
+		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "ListHeads", "LodgeHeads"),
 	}
 	for role, party := range parties {
 		for conn, service := range map[*grpc.ClientConn]grpc.ServiceDesc{party.KMC: pb.KeyService_ServiceDesc, party.CSS: pb.StorageService_ServiceDesc} {
@@ -88,6 +88,11 @@ func TestAnotherTenantsVolume(t *testing.T) {
 		pb.StorageService_FindMissing_FullMethodName: &pb.FindMissingRequest{Volume: ref},
 		pb.StorageService_Upload_FullMethodName:      &pb.UploadRequest{Volume: ref},
 		pb.StorageService_Prove_FullMethodName:       &pb.ProveRequest{Volume: ref},
+		pb.KeyService_ListHeads_FullMethodName:       &pb.ListHeadsRequest{Volume: ref},
+		pb.StorageService_Hold_FullMethodName:        &pb.HoldRequest{Volume: ref},
+		pb.StorageService_Collect_FullMethodName:     &pb.CollectRequest{Volume: ref},
+		pb.StorageService_Recover_FullMethodName:     &pb.RecoverRequest{Volume: ref},
+		pb.StorageService_GetCounts_FullMethodName:   &pb.GetCountsRequest{Volume: ref},
 		pb.StorageService_Commit_FullMethodName:      &pb.CommitRequest{Head: volumetest.New(victim.Key, "acme", "default").Commit().Head.Bytes},
 	} {
 		conn := other.CSS

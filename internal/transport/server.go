@@ -42,7 +42,7 @@ const (
 
 	handshakeWait = 10 * time.Second
 	drainWait     = 20 * time.Second
-	maxStreams    = 64
+	maxStreams    = 1024
 )
 
 // A Server serves gRPC with health checks and reflection, behind the table of

@@ -37,6 +37,8 @@ type Head struct {
 	Params   Params
 	Catalog  bplusht.Root
 	Small    hht.Root
+	Change   Change
+	Kept     Kept
 }
 
 // A SignedHead is a head with its encoding. Its signature has not necessarily
@@ -54,6 +56,7 @@ func (h Head) Sign(key *bls.SecretKey) (*SignedHead, error) {
 	b = append(wire.AppendUint(b, h.Version), h.Previous[:]...)
 	b = wire.AppendUint(wire.AppendInt(b, h.Time.UnixMilli()), uint64(h.KeyEpoch))
 	b = appendRoot(appendRoot(h.Params.append(b), h.Catalog), h.Small)
+	b = h.Kept.append(h.Change.append(b))
 	return ParseHead(append(b, key.Sign(headDomain, b)...))
 }
 
@@ -68,6 +71,7 @@ func ParseHead(b []byte) (*SignedHead, error) {
 	}
 	readRoot(r, &h.Catalog)
 	readRoot(r, &h.Small)
+	h.Change, h.Kept = readChange(r), readKept(r, h.Version)
 	r.Take(bls.SignatureSize)
 	err := r.Close()
 	if err == nil {
@@ -98,16 +102,17 @@ func (s *SignedHead) Verify(key *bls.PublicKey) error {
 	return nil
 }
 
-// Next returns the unsigned head that follows s and changes nothing.
-func (s *SignedHead) Next(now time.Time) Head {
+// Next returns the unsigned head that follows s, with the same trees.
+func (s *SignedHead) Next(now time.Time, change Change) Head {
 	h := s.Head
-	h.Version, h.Previous, h.Time = s.Version+1, s.Hash, now
+	h.Version, h.Previous, h.Time, h.Change = s.Version+1, s.Hash, now, change
 	return h
 }
 
 // Follows reports whether s comes directly after previous.
 func (s *SignedHead) Follows(previous *SignedHead) bool {
-	return s.Version == previous.Version+1 && s.Previous == previous.Hash && s.ID == previous.ID && s.Params == previous.Params
+	return s.Version == previous.Version+1 && s.Previous == previous.Hash && s.ID == previous.ID && s.Params == previous.Params &&
+		s.Kept.within(previous.Kept)
 }
 
 // MaxChain bounds the heads in one message.

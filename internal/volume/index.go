@@ -9,10 +9,8 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 	"github.com/holdfast-pdp/holdfast/pkg/hht"
+	"github.com/holdfast-pdp/holdfast/pkg/vfc"
 )
-
-// newWeight is the weight of a small file that nobody has asked for yet.
-const newWeight = 1
 
 // An Index reads and edits the two trees under a head, and keeps them in step:
 // each small file of the catalog is a leaf of the Huffman tree. After a failed
@@ -20,13 +18,14 @@ const newWeight = 1
 type Index struct {
 	catalog *bplusht.Tree
 	small   *hht.Tree
+	src     bplusht.Source
 	edits   uint64
 	parent  string // neither this name nor any above it is a file
 }
 
 // OpenIndex returns the index under h, which checks all that it reads from src.
 func OpenIndex(src bplusht.Source, h *Head) *Index {
-	return &Index{catalog: bplusht.Open(src, h.Catalog, h.Params.CatalogOrder), small: hht.Open(src, h.Small)}
+	return &Index{catalog: bplusht.Open(src, h.Catalog, h.Params.CatalogOrder), small: hht.Open(src, h.Small), src: src}
 }
 
 // IsLost reports whether err says that a node of a tree is missing or altered.
@@ -146,7 +145,7 @@ func (x *Index) Put(e Entry) error {
 	case e.Kind == Small && wasSmall:
 		e.Place, err = old.Place, x.modifySmall(old, &e)
 	case e.Kind == Small:
-		e.Place, err = x.small.Insert(hht.File{Name: e.Name, Block: e.Block, Size: e.Size, Weight: newWeight})
+		e.Place, err = x.small.Insert(hht.File{Name: e.Name, Block: e.Block, Size: e.Size, Weight: vfc.Weight(0, 0)})
 	case wasSmall:
 		err = x.small.Delete(old.Place)
 	}

@@ -22,7 +22,9 @@ type Link struct {
 // A Node is a node of any of a volume's trees, with all that it refers to.
 type Node struct {
 	Link
-	Bytes    []byte
+	Bytes []byte
+	// Rank is greater than that of any node that this one refers to.
+	Rank     int
 	Children []Link
 	// Tagged are blocks of large files, and Untagged are small files.
 	Tagged, Untagged []bls.ID
@@ -81,7 +83,10 @@ func ParseNode(b []byte) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Link: subtreeLink(parsed.Subtree), Bytes: b}
+	n := &Node{Link: subtreeLink(parsed.Subtree), Bytes: b, Rank: parsed.Height}
+	if parsed.First != "" {
+		n.Rank += 1 << 8 // the catalog is above the trees of its files
+	}
 	for _, child := range parsed.Children {
 		n.Children = append(n.Children, subtreeLink(child))
 	}
@@ -117,7 +122,7 @@ func parsePage(b []byte) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Link: huffmanLink(page.Root), Bytes: b}
+	n := &Node{Link: huffmanLink(page.Root), Bytes: b, Rank: page.Height}
 	for _, child := range page.Children {
 		n.Children = append(n.Children, huffmanLink(child))
 	}

@@ -15,19 +15,36 @@ func (t *Tree) Set(i uint64, it Item) error { return t.edit(i, 1, it) }
 // Delete removes the item at position i.
 func (t *Tree) Delete(i uint64) error { return t.edit(i, 1) }
 
-// edit replaces drop items at position i, none or one, with none or one.
-func (t *Tree) edit(i uint64, drop int, add ...Item) error {
+// DeleteRange removes the items from position from up to position to. It reads only
+// nodes near the two ends, however many lie between.
+func (t *Tree) DeleteRange(from, to uint64) error {
+	if from > to || to > t.top.Items {
+		return fmt.Errorf("%w: items %d to %d of %d", ErrRange, from, to, t.top.Items)
+	}
+	for from < to {
+		before := t.top.Items
+		if err := t.edit(from, to-from); err != nil {
+			return err
+		}
+		to -= before - t.top.Items
+	}
+	return nil
+}
+
+// edit replaces drop items at position i with none or one. Of more than one, it may
+// drop only some.
+func (t *Tree) edit(i, drop uint64, add ...Item) error {
 	switch {
 	case t.broken != nil:
 		return t.broken
 	case t.order < MinOrder || t.order > MaxOrder:
 		return fmt.Errorf("a tree's order is %d to %d, not %d", MinOrder, MaxOrder, t.order)
-	case i > t.top.Items || i+uint64(drop) > t.top.Items:
+	case i > t.top.Items || i+drop > t.top.Items:
 		return fmt.Errorf("%w: item %d of %d", ErrRange, i, t.top.Items)
 	}
 	var entries []entry
 	for _, it := range add {
-		if err := t.admit(it, i, i+uint64(drop)); err != nil {
+		if err := t.admit(it, i, i+drop); err != nil {
 			return err
 		}
 		entries = append(entries, itemEntry(&t.hasher, it))
@@ -79,9 +96,13 @@ func (t *Tree) admit(it Item, from, to uint64) error {
 }
 
 // splice edits the subtree of n. It may leave n itself too full or too empty.
-func (t *Tree) splice(n *node, i uint64, drop int, add []entry) error {
+func (t *Tree) splice(n *node, i, drop uint64, add []entry) error {
 	if n.height == 1 {
-		n.entries = slices.Replace(n.entries, int(i), int(i)+drop, add...)
+		n.entries = slices.Replace(n.entries, int(i), int(min(i+drop, uint64(len(n.entries)))), add...)
+		return nil
+	}
+	if lo, hi := n.covered(i, i+drop); lo < hi && len(add) == 0 {
+		n.entries = slices.Delete(n.entries, lo, hi)
 		return nil
 	}
 	at := 0
@@ -100,12 +121,24 @@ func (t *Tree) splice(n *node, i uint64, drop int, add []entry) error {
 		t.relieve(n, at)
 	case size < (t.order+1)/2 && len(n.entries) > 1:
 		return t.refill(n, at)
-	case size == 0:
-		n.entries = nil // only a tree of another's making has a node with one child
 	default:
 		n.entries[at] = childEntry(child)
 	}
 	return nil
+}
+
+// covered returns the entries of n that lie wholly between two positions.
+func (n *node) covered(from, to uint64) (lo, hi int) {
+	var start uint64
+	for i := range n.entries {
+		if start < from {
+			lo = i + 1
+		}
+		if start += n.entries[i].Items; start <= to {
+			hi = i + 1
+		}
+	}
+	return lo, hi
 }
 
 // relieve deals with a child that has too many entries. If its left neighbour

@@ -72,7 +72,7 @@ func (t *Tree) At(i uint64) (Item, error) {
 }
 
 // AtByte returns the item that holds the byte at offset, and the sums of the
-// items before it.
+// items before it. With a *LostError, it returns the sums before the lost node.
 func (t *Tree) AtByte(offset uint64) (Sums, Item, error) {
 	if offset >= t.top.Bytes {
 		return Sums{}, Item{}, fmt.Errorf("%w: byte %d of %d", ErrRange, offset, t.top.Bytes)

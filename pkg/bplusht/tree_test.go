@@ -139,6 +139,22 @@ func TestEveryEdit(t *testing.T) {
 	}
 }
 
+func TestEveryRangeDelete(t *testing.T) {
+	for order := 3; order <= 5; order++ {
+		for _, n := range []int{1, 7, 28, 45} {
+			m := newMemory()
+			root, model := build(t, m, order, n, true)
+			for from := range n + 1 {
+				for to := from; to <= n; to++ {
+					tree := Open(m, root, order)
+					check(t, tree.DeleteRange(uint64(from), uint64(to)))
+					agree(t, m, tree, slices.Delete(slices.Clone(model), from, to))
+				}
+			}
+		}
+	}
+}
+
 func TestRandomEdits(t *testing.T) {
 	property.Check(t, func(t *rapid.T) {
 		m, order := newMemory(), rapid.IntRange(3, 8).Draw(t, "order")
@@ -257,12 +273,15 @@ func TestEditsTouchOnePath(t *testing.T) {
 		func(tree *Tree) error { return tree.Insert(2000, testItem(0)) },
 		func(tree *Tree) error { return tree.Set(2000, testItem(1)) },
 		func(tree *Tree) error { return tree.Delete(2000) },
+		func(tree *Tree) error { return tree.DeleteRange(1, 4095) },
+		func(tree *Tree) error { return tree.DeleteRange(0, 3333) },
+		func(tree *Tree) error { return tree.DeleteRange(777, 4096) },
 	} {
 		m.reads, m.writes = 0, 0
 		tree := Open(m, root, 8)
 		check(t, edit(tree))
 		_, err := tree.Flush(m.store)
-		if err != nil || m.reads > 2*root.Height || m.writes > 2*root.Height+1 {
+		if err != nil || m.reads > 3*root.Height || m.writes > 2*root.Height+1 {
 			t.Errorf("%d reads and %d writes (%v)", m.reads, m.writes, err)
 		}
 	}

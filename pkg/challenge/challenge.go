@@ -43,7 +43,7 @@ type Challenge struct {
 	Seed [32]byte
 	// Names are the files and folders in scope. None means the whole volume.
 	Names []string
-	// Samples is how many blocks to draw from the scope, and how many small files.
+	// Samples is how many blocks to draw from the scope, and how many small files and entries.
 	Samples int
 	// Full asks for every block, small file and tree node in scope.
 	Full bool

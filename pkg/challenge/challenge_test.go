@@ -136,6 +136,26 @@ func TestFullAuditMissesNoNode(t *testing.T) {
 	}
 }
 
+func TestASampleReachesEntriesWithoutContent(t *testing.T) {
+	v := volumetest.New(key, "acme", "default")
+	for i := range maxCompleteEntries + 1 {
+		v.Folder(fmt.Sprint(i))
+	}
+	v.Commit()
+	for _, hash := range v.Order[:len(v.Order)/10] {
+		delete(v.Nodes, hash)
+	}
+	if _, err := audit(v, Challenge{Samples: 459}); !errors.Is(err, ErrDamaged) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNoPartIsLongerThanAVerifierReads(t *testing.T) {
+	if err := (&prover{out: io.Discard}).write(make([]byte, maxPartSize+1)); !errors.Is(err, ErrBadVolume) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestManyPartsAndBatches(t *testing.T) {
 	v := volumetest.New(key, "acme", "default").Large("big", maxBatchBlocks+100)
 	var names []string

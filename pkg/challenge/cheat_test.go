@@ -25,10 +25,10 @@ type cheat struct {
 	onProof    func(*bls.Proof)
 }
 
-func (c *cheat) locate(names []string) ([]location, error) {
+func (c *cheat) locate(names []string, shortcut bool) ([]location, error) {
 	quiet := *c.prover
 	quiet.out = io.Discard
-	locations := must(quiet.locate(names))
+	locations := must(quiet.locate(names, shortcut))
 	if c.onLocation != nil {
 		c.onLocation(&locations[0])
 	}
@@ -150,6 +150,17 @@ func TestCheatsWithTrees(t *testing.T) {
 				t.Errorf("got %v", err)
 			}
 		})
+	}
+}
+
+// The Huffman tree alone would prove the bytes, but a read needs the catalog.
+func TestCheatTakesTheShortcutInAFullAudit(t *testing.T) {
+	v := fixture(key)
+	place := must(volume.OpenIndex(v, &v.Head.Head).Lookup("docs/1")).Place
+	delete(v.Nodes, v.Head.Catalog.Hash)
+	c := &cheat{v: v, onLocation: func(l *location) { *l = location{kind: inHuffman, place: place} }}
+	if _, err := verifierOf(v).Audit(Challenge{Full: true, Names: []string{"docs/1"}}, c.ask); !errors.Is(err, ErrFalseAnswer) {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -44,6 +44,9 @@ type prover struct {
 }
 
 func (p *prover) write(part []byte) error {
+	if len(part) > maxPartSize { // the verifier would call that false
+		return fmt.Errorf("%w: a tree is far taller than its size calls for", ErrBadVolume)
+	}
 	if _, err := p.out.Write(wire.AppendUint(nil, uint64(len(part)))); err != nil {
 		return err
 	}
@@ -51,14 +54,14 @@ func (p *prover) write(part []byte) error {
 	return err
 }
 
-func (p *prover) locate(names []string) ([]location, error) {
+func (p *prover) locate(names []string, shortcut bool) ([]location, error) {
 	index := volume.OpenIndex(p.src, &p.head.Head)
 	locations := make([]location, len(names))
 	var part []byte
 	for i, name := range names {
 		l := &locations[i]
 		e, err := index.Lookup(name)
-		if e != nil && e.Kind == volume.Small {
+		if shortcut && e != nil && e.Kind == volume.Small {
 			*l = location{kind: inHuffman, place: e.Place}
 		} else if err == nil {
 			l.from, l.to, err = index.Positions(volume.KeyRange(name))

@@ -57,9 +57,7 @@ func (w *walk) resolve(names []string) (s scope, _ error) {
 	if len(names) == 0 {
 		return scope{spans: []span{{to: w.head.Catalog.Sums}}}, nil
 	}
-	names = slices.Compact(slices.SortedFunc(slices.Values(names), func(a, b string) int {
-		return cmp.Compare(volume.Key(a), volume.Key(b))
-	}))
+	names = slices.Compact(slices.SortedFunc(slices.Values(names), volume.CompareNames))
 	outer := "" // the last name that is not under another
 	for group := range slices.Chunk(names, namesPerPart) {
 		locations, ends, leaves, err := w.locate(group)
@@ -82,7 +80,7 @@ func (w *walk) resolve(names []string) (s scope, _ error) {
 // locate gets the prover's claims, and opens what it takes to check them: the
 // leaves, and the entries on both sides of each end of a span.
 func (w *walk) locate(names []string) (locations []location, ends bplusht.Opening, leaves hht.Opening, err error) {
-	if locations, err = w.party.locate(names); err != nil {
+	if locations, err = w.party.locate(names, w.shortcut); err != nil {
 		return nil, ends, leaves, err
 	}
 	var positions []uint64
@@ -130,7 +128,7 @@ func (w *walk) resolveOne(name string, l location, ends bplusht.Opening, leaves 
 	default:
 		// With a choice of two ways to each file, a prover could try scopes until
 		// the sample missed what it has lost.
-		if first := openedAt(ends, l.from); first.Key == lo && first.Small > 0 {
+		if first := openedAt(ends, l.from); w.shortcut && first.Key == lo && first.Small > 0 {
 			return s, fmt.Errorf("%w: the small file %q is not located in the Huffman tree", ErrFalseAnswer, name)
 		}
 		s.spans = []span{{from, to}}

@@ -110,7 +110,7 @@ func (c *checker) end() error {
 	return err
 }
 
-func (c *checker) locate(names []string) ([]location, error) {
+func (c *checker) locate(names []string, shortcut bool) ([]location, error) {
 	part, err := c.read(maxPartSize)
 	if err != nil {
 		return nil, err
@@ -118,7 +118,9 @@ func (c *checker) locate(names []string) ([]location, error) {
 	r := wire.NewReader(part)
 	locations := make([]location, len(names))
 	for i := range locations {
-		locations[i] = readLocation(r)
+		if locations[i] = readLocation(r); locations[i].kind == inHuffman && !shortcut {
+			r.Fail("a full audit goes through the catalog")
+		}
 	}
 	return locations, falseAnswer(r.Close())
 }

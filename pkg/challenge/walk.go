@@ -28,7 +28,8 @@ const (
 // A party is the prover or the verifier. Each method is one part of the answer,
 // and returns what both sides know after it.
 type party interface {
-	locate(names []string) ([]location, error)
+	// locate puts small files in the Huffman tree if, and only if, shortcut is set.
+	locate(names []string, shortcut bool) ([]location, error)
 	tree(bplusht.Root, bplusht.Selector) (bplusht.Opening, error)
 	huffman(hht.Root, []hht.Place) (hht.Opening, error)
 	// content returns no reason if the small file is intact.
@@ -55,12 +56,15 @@ type walk struct {
 	report    Report
 	batch     []block
 	batches   uint64
+	// shortcut is not set in a full audit, which must miss no node that a read needs.
+	shortcut bool
 }
 
 func (w *walk) run(c Challenge) (err error) {
 	if w.challenge, err = c.digest(w.head.Hash); err != nil {
 		return fmt.Errorf("%w: %w", ErrBadChallenge, err)
 	}
+	w.shortcut = !c.Full
 	s, err := w.resolve(c.Names)
 	if err != nil || len(w.report.unknown) > 0 {
 		return err
@@ -81,11 +85,11 @@ func (w *walk) run(c Challenge) (err error) {
 		err = w.everything(s.spans)
 	case c.Samples > 0:
 		random := newRandomness(digest.Positions, w.challenge, 0)
-		err = w.sample(random.draw(c.Samples, s.spans, byBlock), random.draw(c.Samples, s.spans, bySmall))
+		err = w.sample(random.draw(c.Samples, s.spans, byBlock), random.draw(c.Samples, s.spans, bySmall), random.draw(c.Samples, s.spans, byItem))
 	case len(within(c.Blocks, 0, size.Blocks)) < len(c.Blocks) || len(within(c.Small, 0, size.Small)) < len(c.Small):
 		err = fmt.Errorf("%w: it lists a position that the volume does not have", ErrBadChallenge)
 	default:
-		err = w.sample(c.Blocks, c.Small)
+		err = w.sample(c.Blocks, c.Small, nil)
 	}
 	if err != nil {
 		return err
@@ -93,14 +97,20 @@ func (w *walk) run(c Challenge) (err error) {
 	return w.proveBatch()
 }
 
-// sample visits the blocks and small files at the given positions.
-func (w *walk) sample(blocks, small []uint64) error {
-	for len(blocks)+len(small) > 0 {
-		nowBlocks, nowSmall := blocks[:min(len(blocks), itemsPerPart)], small[:min(len(small), itemsPerPart)]
-		blocks, small = blocks[len(nowBlocks):], small[len(nowSmall):]
-		wantBlocks, wantSmall := scale(byBlock).at(nowBlocks, 0), scale(bySmall).at(nowSmall, 0)
+// sample visits the blocks, the small files and the entries at the given positions.
+// The entries are for folders, links and empty files, to which nothing else leads.
+func (w *walk) sample(blocks, small, entries []uint64) error {
+	next := func(positions *[]uint64) []uint64 {
+		now := (*positions)[:min(len(*positions), itemsPerPart/2)]
+		*positions = (*positions)[len(now):]
+		return now
+	}
+	for len(blocks)+len(small)+len(entries) > 0 {
+		nowBlocks := next(&blocks)
+		wantBlocks, wantSmall, wantEntry := scale(byBlock).at(nowBlocks, 0), scale(bySmall).at(next(&small), 0), scale(byItem).at(next(&entries), 0)
+		content := func(before, run bplusht.Sums) bool { return wantBlocks(before, run) || wantSmall(before, run) }
 		_, err := w.entries(
-			func(before, run bplusht.Sums) bool { return wantBlocks(before, run) || wantSmall(before, run) },
+			func(before, run bplusht.Sums) bool { return content(before, run) || wantEntry(before, run) }, content,
 			func(e *volume.Entry, base uint64) error {
 				_, err := w.leaves(e, base, scale(byBlock).at(nowBlocks, base))
 				return err
@@ -119,7 +129,7 @@ func (w *walk) everything(spans []span) error {
 		return inParts(0, e.Root.Items, func(want bplusht.Selector) ([]bplusht.Run, error) { return w.leaves(e, base, want) })
 	}
 	for _, s := range spans {
-		err := inParts(s.from.Items, s.to.Items, func(want bplusht.Selector) ([]bplusht.Run, error) { return w.entries(want, wholeFile) })
+		err := inParts(s.from.Items, s.to.Items, func(want bplusht.Selector) ([]bplusht.Run, error) { return w.entries(want, want, wholeFile) })
 		if err != nil {
 			return err
 		}
@@ -144,9 +154,10 @@ func inParts(from, to uint64, visit func(bplusht.Selector) (lost []bplusht.Run, 
 	return nil
 }
 
-// entries opens the selected entries of the catalog. It checks the small files
-// among them, and calls large for each large one, with its first block's position.
-func (w *walk) entries(want bplusht.Selector, large func(e *volume.Entry, base uint64) error) ([]bplusht.Run, error) {
+// entries opens the selected entries of the catalog. Of those that content selects too,
+// it checks the small files, and calls large for each large one, with its first block's
+// position.
+func (w *walk) entries(want, content bplusht.Selector, large func(e *volume.Entry, base uint64) error) ([]bplusht.Run, error) {
 	opening, err := w.party.tree(w.head.Catalog, want)
 	if err != nil {
 		return nil, err
@@ -159,6 +170,7 @@ func (w *walk) entries(want bplusht.Selector, large func(e *volume.Entry, base u
 		switch e, err := volume.ParseEntry(it.Item); {
 		case err != nil:
 			return nil, fmt.Errorf("%w: %w", ErrBadVolume, err)
+		case !content(it.Before, it.Sums()):
 		case e.Kind == volume.Small:
 			small = append(small, e)
 		case e.Kind == volume.Large:

@@ -21,11 +21,13 @@ type answer struct {
 	stream     grpc.ServerStreamingClient[pb.ProveResponse]
 	cancel     context.CancelFunc
 	transcript pki.Transcript
+	proposal   **pb.Proposal
 	unread     []byte
 	err        error
 }
 
-func (s *session) ask(head *volume.SignedHead, c challenge.Challenge) (io.ReadCloser, error) {
+// ask puts a challenge. At the answer's end, it sets the server's proposal.
+func (s *session) ask(head *volume.SignedHead, c challenge.Challenge, proposal **pb.Proposal) (io.ReadCloser, error) {
 	encoded, err := c.MarshalBinary()
 	if err != nil {
 		return nil, err
@@ -36,7 +38,7 @@ func (s *session) ask(head *volume.SignedHead, c challenge.Challenge) (io.ReadCl
 		cancel()
 		return nil, err
 	}
-	return &answer{client: s.client, stream: stream, cancel: cancel, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
+	return &answer{client: s.client, stream: stream, cancel: cancel, proposal: proposal, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
 }
 
 func (a *answer) Read(b []byte) (int, error) {
@@ -69,6 +71,7 @@ func (a *answer) receive() error {
 	if _, err := a.stream.Recv(); err == nil {
 		return fmt.Errorf("%w: it goes on after its signature", challenge.ErrFalseAnswer)
 	}
+	*a.proposal = resp.GetProposal()
 	return io.EOF
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
@@ -36,6 +37,9 @@ type AuditOptions struct {
 	// A sample notices, with probability Confidence, that the share Loss of the
 	// blocks in scope, or of the small files, is damaged. Zero means the default.
 	Confidence, Loss float64
+	// KeepShape declines what the server proposes for the tree of small files. By default
+	// an audit that passes applies it, in a version that changes no file.
+	KeepShape bool
 	// Progress, if set, is told how many blocks and small files are proved, and of how many.
 	Progress func(done, total uint64)
 }
@@ -66,6 +70,8 @@ type AuditResult struct {
 	// as a whole. Truncated says that it ends after 100,000 ranges.
 	Damage    []Damage
 	Truncated bool
+	// Reshaped is the version that applied the server's proposal, if one did.
+	Reshaped uint64
 }
 
 // Audit has the server prove that it holds the latest version.
@@ -83,6 +89,9 @@ func (v *Volume) Audit(ctx context.Context, options AuditOptions) (*AuditResult,
 			break
 		}
 		time.Sleep(retryPause)
+	}
+	if err == nil && a.proposal != nil && !options.KeepShape {
+		a.result.Reshaped, err = v.follow(ctx, a.proposal)
 	}
 	if a.result.Verdict = verdictOf(err); a.result.Verdict == "" {
 		return nil, err
@@ -127,6 +136,7 @@ type audit struct {
 	version   uint64
 	progress  func(done, total uint64)
 	result    AuditResult
+	proposal  *pb.Proposal
 }
 
 func (a *audit) attempt(ctx context.Context) error {
@@ -135,13 +145,15 @@ func (a *audit) attempt(ctx context.Context) error {
 		return err
 	}
 	defer s.cancel()
-	if err = s.refresh(a.version); err == nil {
+	err = s.refresh(a.version)
+	fresh := err == nil && s.kmcErr == nil
+	if err == nil {
 		err = a.run(s)
 	}
-	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), s.kmcErr == nil
+	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), fresh
 	a.result.ProofBytes += s.traffic.received.Load()
 	err = asVerdict(err)
-	a.remember(s, verdictOf(err))
+	a.remember(s, err)
 	return err
 }
 
@@ -167,43 +179,61 @@ func (a *audit) run(s *session) error {
 		a.result.Complete = true
 		return s.checkAbsence()
 	}
-	head, err := s.at(a.version)
-	if err != nil {
-		return err
-	}
-	if err := s.sendPowers(head.Params); err != nil {
-		return err
-	}
-	if err := a.collectDebt(s, head); err != nil {
-		return err
-	}
-	a.version = head.Version
-	return a.put(s, head, a.challenge)
-}
-
-// collectDebt puts the challenge that an earlier audit got no answer to. It can't
-// stand in for a fresh one, because the server has had time to prepare.
-func (a *audit) collectDebt(s *session, head *volume.SignedHead) error {
-	var owed challenge.Challenge
-	if s.state.OwedVersion == head.Version && owed.UnmarshalBinary(s.state.Owed) == nil && owed.Seed != a.challenge.Seed {
-		if err := a.put(s, head, owed); !errors.Is(err, challenge.ErrNoSuchName) {
+	for {
+		if a.version != 0 && !s.head.Kept.Has(a.version) {
+			a.version = 0
+		}
+		head, err := s.at(a.version)
+		if err == nil {
+			err = s.sendPowers(head.Params)
+		}
+		if err == nil {
+			err = a.collectDebt(s)
+		}
+		if err != nil {
+			return err
+		}
+		a.version = head.Version
+		// Another agent may have let the version go just before the challenge arrived.
+		if err = a.put(s, head, a.challenge); transport.CodeOf(err) != codes.NotFound || len(a.result.Damage) > 0 || !s.hasExpired(a.version) {
 			return err
 		}
 	}
-	return nil
 }
 
-// remember updates what the agent knows of the volume's health.
-func (a *audit) remember(s *session, verdict Verdict) {
-	whole := a.result.Complete && len(a.challenge.Names) == 0
+// collectDebt puts the challenge that an earlier audit got no answer to, for the
+// version that it was for. It can't stand in for a fresh one, because the server has
+// had time to prepare.
+func (a *audit) collectDebt(s *session) error {
+	owed, version := s.state.owed()
+	if version == 0 || owed.Seed == a.challenge.Seed || version > s.head.Version || !s.head.Kept.Has(version) {
+		return nil
+	}
+	if err := s.reachBack(version); err != nil {
+		return err
+	}
+	err := a.put(s, s.history.at(version), owed)
 	switch {
-	case verdict == Unreachable && a.version != 0 && !a.challenge.Full:
-		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
-		a.note(func(st *state) { st.Owed, st.OwedVersion = owed, a.version })
+	case errors.Is(err, challenge.ErrNoSuchName), transport.CodeOf(err) == codes.NotFound && s.hasExpired(version):
+		return nil
+	case verdictOf(asVerdict(err)) == Damaged:
+		a.version = version
+	}
+	return err
+}
+
+// remember updates what the agent knows of the volume's health. A challenge is owed
+// unless it was answered, however the server got out of it.
+func (a *audit) remember(s *session, err error) {
+	whole := a.result.Complete && len(a.challenge.Names) == 0
+	switch verdict := verdictOf(err); {
 	case verdict == Damaged:
 		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = true, nil, 0 })
 	case verdict == Intact && (s.state.Owed != nil || s.state.Damaged && whole):
 		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = st.Damaged && !whole, nil, 0 })
+	case verdict != Intact && a.version != 0 && !a.challenge.Full && !errors.Is(err, challenge.ErrNoSuchName):
+		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
+		a.note(func(st *state) { st.Owed, st.OwedVersion = owed, a.version })
 	}
 }
 
@@ -221,7 +251,7 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 			a.progress(r.BlocksChecked+r.SmallChecked, total)
 		}
 	}
-	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) { return s.ask(head, c) })
+	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) { return s.ask(head, c, &a.proposal) })
 	a.result = AuditResult{
 		Entries: report.Entries, Bytes: report.Bytes, Blocks: report.Blocks, SmallFiles: report.Small,
 		BlocksChecked: report.BlocksChecked, SmallFilesChecked: report.SmallChecked,

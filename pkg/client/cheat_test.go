@@ -36,6 +36,8 @@ type cheat struct {
 	reply func(req, resp any) error
 	// answer may change a whole answer, which is then signed.
 	answer func(ctx context.Context, req *pb.ProveRequest, honest []byte) ([]byte, error)
+	// commit, if set, makes the receipt, and nothing is committed.
+	commit func(*volume.SignedHead) *pb.Endorsement
 	// send may change, drop or add messages of a stream.
 	send func(message any) []any
 }
@@ -45,6 +47,9 @@ func (f *fixture) through(c *cheat, timeout time.Duration) *agent {
 	c.identity = Must(pki.Load(f.CSSDir()))
 	server := grpc.NewServer(grpc.Creds(credentials.NewTLS(c.identity.ServerTLS(false))), grpc.WaitForHandlers(true),
 		grpc.UnaryInterceptor(func(ctx context.Context, req any, _ *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
+			if commit, ok := req.(*pb.CommitRequest); ok && c.commit != nil {
+				return &pb.CommitResponse{Receipt: c.commit(Must(volume.ParseHead(commit.GetHead())))}, nil
+			}
 			resp, err := handler(ctx, req)
 			if err == nil && c.reply != nil {
 				err = c.reply(req, resp)
@@ -89,7 +94,7 @@ func (s *cheatStream) SendMsg(m any) (err error) {
 		Must(transcript.Write(answer))
 		resp.Part = &pb.ProveResponse_Endorsement{Endorsement: Must(s.identity.Endorse(transcript.Statement()))}
 		messages = []any{&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: answer}}, resp}
-	} else if s.send != nil {
+	} else if _, hold := m.(*pb.HoldResponse); s.send != nil && !hold {
 		messages = s.send(m)
 	}
 	for _, m := range messages {
@@ -104,7 +109,7 @@ func onAnswer(change func([]byte) []byte) *cheat {
 
 func onSignature(change func(*pb.ProveResponse) []any) *cheat {
 	return &cheat{send: func(m any) []any {
-		if resp := m.(*pb.ProveResponse); resp.GetEndorsement() != nil {
+		if resp, _ := m.(*pb.ProveResponse); resp.GetEndorsement() != nil {
 			return change(resp)
 		}
 		return []any{m}
@@ -182,7 +187,7 @@ func TestCheatsWithHeads(t *testing.T) {
 		"another tenant's": {offer(volumetest.New(key, "other", acme.Volume).Commit().Head), client.Damaged},
 		"its own": {func(r *pb.GetHeadsResponse) {
 			heads := r.Heads
-			offer(Must(Must(volume.ParseHead(heads[2])).Next(time.Now()).Sign(bls.NewSecretKey([32]byte{}))))(r)
+			offer(Must(Must(volume.ParseHead(heads[2])).Next(time.Now(), volume.Change{}).Sign(bls.NewSecretKey([32]byte{}))))(r)
 			r.Heads = append(heads, r.Heads...)
 		}, client.Damaged},
 	} {
@@ -285,6 +290,43 @@ func TestAnUnansweredChallengeIsPutAgain(t *testing.T) {
 	// Two attempts; the debt and a fresh one; and a fresh one alone.
 	if len(seeds) != 5 || len(slices.Compact(seeds[:3])) != 1 || seeds[3] == seeds[0] || seeds[4] == seeds[3] {
 		t.Errorf("the seeds were %.4x", seeds)
+	}
+}
+
+func TestNoExcuseCancelsAChallenge(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 4*block))
+	var asked []*pb.ProveRequest
+	record := func(excuse error) *agent {
+		return f.through(&cheat{answer: func(_ context.Context, req *pb.ProveRequest, honest []byte) ([]byte, error) {
+			asked = append(asked, req)
+			return honest, excuse
+		}}, 0)
+	}
+	if _, err := record(status.Error(codes.PermissionDenied, "not today")).Audit(t.Context(), client.AuditOptions{}); err == nil {
+		t.Fatal("a refusal passed")
+	}
+	f.put("later", nil)
+	record(nil).requireVerdict(client.Intact, client.AuditOptions{})
+	if len(asked) != 3 || !proto.Equal(asked[0], asked[1]) || asked[2].GetVersion() != 2 {
+		t.Errorf("the challenges were %v", asked)
+	}
+}
+
+// While one put waits for its receipt, another in the same folder moves the pin on, and
+// the server then acknowledges the first on a history of its own.
+func TestAReceiptOnAForkIsNotIgnored(t *testing.T) {
+	f := setUp(t)
+	f.put("first", nil)
+	Check(t, f.KMC.Stop())
+	identity := Must(pki.Load(f.CSSDir()))
+	a := f.through(&cheat{commit: func(head *volume.SignedHead) *pb.Endorsement {
+		f.put("second", nil)
+		f.put("third", nil)
+		return Must(identity.Endorse(pki.Receipt(head.Hash)))
+	}}, 0)
+	if _, err := a.PutReader(t.Context(), bytes.NewReader(nil), "lost", smallBlocks); !errors.Is(err, client.ErrRollback) {
+		t.Errorf("got %v", err)
 	}
 }
 

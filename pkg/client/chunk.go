@@ -18,6 +18,8 @@ type sourceError struct{ error }
 
 func (e sourceError) Unwrap() error { return e.error }
 
+var errTooLarge = fmt.Errorf("it is larger than the limit of %d bytes", uint64(volume.MaxFileSize))
+
 // content is a file's bytes, to be read once in ascending order.
 type content struct {
 	stream io.Reader
@@ -101,7 +103,7 @@ func (in *ingest) storeLarge(c *content, e, old *volume.Entry) error {
 		}
 		length, hole := want, true
 		if offset+want > quiet {
-			if length, hole, err = in.storeBlock(c, offset, want, held, tree); err != nil {
+			if length, hole, err = in.storeBlock(c, offset, want, held, tree.append); err != nil {
 				return err
 			}
 			if more = length == want; hole {
@@ -115,7 +117,7 @@ func (in *ingest) storeLarge(c *content, e, old *volume.Entry) error {
 		}
 		c.progress(length)
 		if offset += length; offset > volume.MaxFileSize {
-			return sourceError{fmt.Errorf("it is larger than the limit of %d bytes", uint64(volume.MaxFileSize))}
+			return sourceError{errTooLarge}
 		}
 	}
 	return in.step(func() (err error) {
@@ -128,7 +130,7 @@ func (in *ingest) storeLarge(c *content, e, old *volume.Entry) error {
 }
 
 // storeBlock reads up to want bytes, and adds them unless they are all zero.
-func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, tree *rewrite) (length uint64, hole bool, _ error) {
+func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, then func(volume.Leaf) error) (length uint64, hole bool, _ error) {
 	pooled := in.buffers.Get().(*[]byte)
 	data := (*pooled)[seal.Headroom:][:want]
 	n, err := c.read(data, offset)
@@ -138,7 +140,7 @@ func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, tree 
 	}
 	return length, false, in.add(&piece{
 		buffer: (*pooled)[:seal.Headroom+n], pooled: pooled, tagged: true, held: held,
-		then: func(id bls.ID) error { return tree.append(volume.Leaf{Block: id, Length: length}) },
+		then: func(id bls.ID) error { return then(volume.Leaf{Block: id, Length: length}) },
 	}, n)
 }
 

@@ -2,6 +2,7 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,17 +28,35 @@ type draft struct {
 	head    volume.Head
 	session *session
 	flushed uint64
+	// force makes a version even without edits.
+	force bool
 }
 
-func (s *session) newDraft(params volume.Params) *draft {
+func (s *session) newDraft(params volume.Params, change volume.Change) *draft {
 	d := &draft{session: s}
 	if s.head != nil {
-		d.head = s.head.Next(time.Now())
+		d.head = s.head.Next(time.Now(), change)
 	} else {
-		d.head = volume.Head{ID: s.id, Version: 1, Time: time.Now(), KeyEpoch: s.client.settings.KeyEpoch, Params: params}
+		d.head = volume.Head{ID: s.id, Version: 1, Time: time.Now(), KeyEpoch: s.client.settings.KeyEpoch, Params: params, Change: change}
+	}
+	if s.recovery != nil {
+		s.recovery.shape(d)
 	}
 	d.Index = volume.OpenIndex(s.nodes, &d.head)
 	return d
+}
+
+// expire applies the volume's retention.
+func (d *draft) expire() error {
+	s := d.session
+	if d.head.Kept.Retention == (volume.Retention{}) || s.head == nil || s.recovery != nil {
+		return nil
+	}
+	if err := s.reachBack(d.head.Kept.Expired + 1); err != nil {
+		return err
+	}
+	d.head.Expire(func(version uint64) *volume.Head { return &s.history.at(version).Head })
+	return nil
 }
 
 // flush uploads the new nodes, and waits until the server has synced everything.
@@ -57,22 +76,33 @@ func (d *draft) pace() error {
 	return d.flush()
 }
 
+// apply runs an edit. Where damage is known, it first mends the Huffman tree, which
+// could otherwise never be edited again.
+func (d *draft) apply(edit func(*draft) error) error {
+	if d.session.state.Damaged {
+		if err := d.MendSmall(); err != nil {
+			return err
+		}
+	}
+	return edit(d)
+}
+
 // commit makes the version that edit describes, and returns its number of edits.
 // With none, it makes no version. If another writer commits first, edit runs again
 // on top of that one's. params apply only if the volume is new.
-func (s *session) commit(params volume.Params, edit func(*draft) error) (edits uint64, _ error) {
+func (s *session) commit(params volume.Params, change volume.Change, edit func(*draft) error) (edits uint64, _ error) {
 	for attempt := 1; ; attempt++ {
-		d := s.newDraft(params)
+		d := s.newDraft(params, change)
 		if d.head.Params != params {
 			return 0, errors.New("another agent has just made the volume, with other settings; run the command again")
 		}
-		if err := edit(d); err != nil {
+		if err := d.apply(edit); err != nil {
 			return 0, err
 		}
-		if d.Edits() == 0 {
+		if d.Edits() == 0 && !d.force {
 			return 0, s.upload.finish() // what was sent may have healed something
 		}
-		if err := d.flush(); err != nil {
+		if err := cmp.Or(d.flush(), d.expire()); err != nil {
 			return 0, err
 		}
 		err := s.send(d.head)
@@ -113,7 +143,7 @@ func (s *session) send(next volume.Head) error {
 		return err
 	}
 	s.state.Sent = nil
-	resp, err := s.client.css.Commit(s.ctx, &pb.CommitRequest{Head: head.Bytes})
+	receipt, err := s.propose(head)
 	if errors.Is(err, ErrUnreachable) {
 		return fmt.Errorf("%w; the next command will tell whether version %d was stored", err, head.Version)
 	} else if err != nil {
@@ -124,9 +154,12 @@ func (s *session) send(next volume.Head) error {
 		})
 		return err
 	}
-	p := page{[]*volume.SignedHead{head}, resp.GetReceipt()}
+	p := page{[]*volume.SignedHead{head}, receipt}
 	if err := s.checkReceipt(p); err != nil {
 		return errorf(ErrDamaged, "%v sent a false receipt: %w", s.client.server(), err)
+	}
+	if s.recovery != nil {
+		return s.endRecovery(p)
 	}
 	previous := s.head
 	s.history, s.head = append(s.history, p), head
@@ -136,19 +169,27 @@ func (s *session) send(next volume.Head) error {
 	return s.lodge(previous)
 }
 
+func (s *session) propose(head *volume.SignedHead) (*pb.Endorsement, error) {
+	if s.recovery != nil && len(s.recovery.missing) > 0 {
+		return s.proposeRecovery(head)
+	}
+	resp, err := s.client.css.Commit(s.ctx, &pb.CommitRequest{Head: head.Bytes})
+	return resp.GetReceipt(), err
+}
+
 // settleJournal clears the journal once the fate of its head is known, and tells
 // of one that an earlier operation left there.
-func (s *session) settleJournal(st *state) {
+func (s *session) settleJournal(st *state, h history) {
 	sent, err := volume.ParseHead(st.Sent)
 	if err != nil {
 		st.Sent = nil
 		return
 	}
-	stored := s.history.at(sent.Version)
+	stored := h.at(sent.Version)
 	if stored != nil && stored.Hash == sent.Hash && bytes.Equal(st.Sent, s.state.Sent) {
 		s.client.options.Warn(fmt.Errorf("an earlier command saw no receipt for version %d, but the server did store it", sent.Version))
 	}
-	if sent.Version <= s.head.Version { // otherwise it may yet arrive
+	if sent.Version <= h.latest().Version { // otherwise it may yet arrive
 		st.Sent = nil
 	}
 }

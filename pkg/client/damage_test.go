@@ -142,6 +142,21 @@ func TestEveryLostNodeIsNamed(t *testing.T) {
 	}
 }
 
+func TestALostHuffmanPageIsMended(t *testing.T) {
+	f := setUp(t)
+	f.putPath(folder(t, numbered(100)), "d")
+	Must(f.SetRetention(t.Context(), client.Retention{Versions: 1}))
+	head := Must(f.Storage.Store().Volume(acme).Latest())
+	f.editIndex(func(b *bbolt.Bucket) error { return b.Delete(head.Small.Hash[:]) }, "volumes", acme.Path(), "nodes")
+	if _, err := f.Collect(t.Context()); err == nil {
+		t.Error("a volume with a lost node was collected")
+	}
+	f.requireVerdict(client.Damaged, full)
+	f.put("new", []byte("new"))
+	f.requireVerdict(client.Intact, full)
+	f.requireContent("d/7", 0, []byte("7"))
+}
+
 func TestLostPowersAndKeysAreNoDamage(t *testing.T) {
 	f := setUp(t)
 	f.put("file", random(1, 2*block))

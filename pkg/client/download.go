@@ -31,6 +31,7 @@ type download struct {
 	sealer  *seal.Sealer
 	options GetOptions
 	total   uint64
+	named   string // the small file that was asked for by name
 	result  GetResult
 	add     func(*fetch, int) error
 }
@@ -69,7 +70,7 @@ func (d *download) step(do func() error) error {
 
 func (d *download) receive(ctx context.Context, fetches []*fetch) error {
 	var waiting []*fetch
-	req := &pb.GetBlocksRequest{Volume: d.ref}
+	req := &pb.GetBlocksRequest{Volume: d.ref, Name: []byte(d.named)}
 	for _, f := range fetches {
 		if !f.leaf.IsHole() {
 			f.reason, waiting, req.Ids = challenge.Lost, append(waiting, f), append(req.Ids, f.leaf.Block[:])
@@ -110,20 +111,32 @@ func (d *download) open(f *fetch, stored []byte) (err error) {
 	return err
 }
 
-// copy has the content of the file e written to out.
+// copy has the chosen range of the file e written to out.
 func (d *download) copy(e *volume.Entry, out sink) error {
-	if e.Kind == volume.Small {
-		return d.copyLeaf(e.Name, 0, volume.Leaf{Block: e.Block, Length: e.Size}, out)
+	from, to := d.options.span(e)
+	if from == to {
+		return nil
 	}
-	var offset uint64
-	for leaf, err := range volume.Leaves(bplusht.Open(d.nodes, e.Root, 0), 0, e.Root.Items) {
+	if e.Kind == volume.Small {
+		return d.copyLeaf(e.Name, 0, volume.Leaf{Block: e.Block, Length: e.Size}, "", from, to, out)
+	}
+	// A lost node at either end is left for the scan to meet.
+	tree := bplusht.Open(d.nodes, e.Root, 0)
+	first, _, errFirst := tree.AtByte(from)
+	last, _, errLast := tree.AtByte(to - 1)
+	for _, err := range []error{errFirst, errLast} {
+		if err != nil && !volume.IsLost(err) {
+			return err
+		}
+	}
+	offset := first.Bytes
+	for leaf, err := range volume.Leaves(tree, first.Items, last.Items+1) {
+		var reason challenge.Reason
 		if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
-			leaf = volume.Leaf{Length: lost.Bytes}
-			damage := Damage{Name: e.Name, Offset: offset, Length: lost.Bytes, Reason: challenge.LostIndex}
-			err = d.step(func() error { return d.damaged(damage) })
+			leaf, reason, err = volume.Leaf{Length: lost.Bytes}, challenge.LostIndex, nil
 		}
 		if err == nil {
-			err = d.copyLeaf(e.Name, offset, leaf, out)
+			err = d.copyLeaf(e.Name, offset, leaf, reason, from, to, out)
 		}
 		if offset += leaf.Length; err != nil {
 			return err
@@ -132,24 +145,27 @@ func (d *download) copy(e *volume.Entry, out sink) error {
 	return nil
 }
 
-func (d *download) copyLeaf(name string, offset uint64, leaf volume.Leaf, out sink) error {
+// copyLeaf copies what the leaf at offset has of the range from from up to to. It has
+// a reason if it is already known to be lost.
+func (d *download) copyLeaf(name string, offset uint64, leaf volume.Leaf, reason challenge.Reason, from, to uint64, out sink) error {
 	size := int(leaf.Length)
 	if leaf.IsHole() {
 		size = 0
 	}
-	return d.add(&fetch{leaf: leaf, then: func(content []byte, reason challenge.Reason) error {
+	from, to = max(from, offset), min(to, offset+leaf.Length)
+	return d.add(&fetch{leaf: leaf, reason: reason, then: func(content []byte, reason challenge.Reason) error {
 		if reason != "" {
-			if err := d.damaged(Damage{Name: name, Offset: offset, Length: leaf.Length, Reason: reason}); err != nil {
+			if err := d.damaged(Damage{Name: name, Offset: from, Length: to - from, Reason: reason}); err != nil {
 				return err
 			}
 		}
-		if d.result.Bytes += leaf.Length; d.options.Progress != nil {
+		if d.result.Bytes += to - from; d.options.Progress != nil {
 			d.options.Progress(d.result.Bytes, d.total)
 		}
 		if content == nil {
-			return out.Skip(leaf.Length)
+			return out.Skip(to - from)
 		}
-		return out.Append(content)
+		return out.Append(content[from-offset : to-offset])
 	}}, size)
 }
 

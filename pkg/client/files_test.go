@@ -149,6 +149,9 @@ func TestOnlyChangesAreSent(t *testing.T) {
 func TestAHiddenChangeIsNoticed(t *testing.T) {
 	f := setUp(t)
 	path := folder(t, map[string][]byte{"file": []byte("before")}) + "/file"
+	file := Must(os.OpenFile(path, os.O_RDWR, 0))
+	defer file.Close()
+	Check(t, file.Sync())
 	modified := Must(os.Stat(path)).ModTime()
 	time.Sleep(60 * time.Millisecond) // past the time in which a stamp is not trusted
 	f.putPath(path, "file")
@@ -156,6 +159,16 @@ func TestAHiddenChangeIsNoticed(t *testing.T) {
 	time.Sleep(60 * time.Millisecond)
 	f.putPath(path, "file")
 	f.requireContent("file", 0, []byte("after!"))
+
+	// A second write through a memory map changes no time at all.
+	mapped := Must(syscall.Mmap(int(file.Fd()), 0, 6, syscall.PROT_WRITE, syscall.MAP_SHARED))
+	for _, content := range []string{"mapped", "twice!"} {
+		copy(mapped, content)
+		time.Sleep(60 * time.Millisecond)
+		f.putPath(path, "file")
+		f.requireContent("file", 0, []byte(content))
+	}
+	Check(t, syscall.Munmap(mapped))
 }
 
 func TestAFileThatChangesWhileRead(t *testing.T) {
@@ -163,6 +176,7 @@ func TestAFileThatChangesWhileRead(t *testing.T) {
 	source := folder(t, map[string][]byte{"busy": random(1, 4*block), "calm": {1}})
 	putWhileWriting := func(writes int) (*client.PutResult, error) {
 		options := smallBlocks
+		options.Delete = true // which must spare what could not be read
 		options.Progress = func(done, _ uint64) {
 			if done == block && writes > 0 {
 				writes--
@@ -181,6 +195,39 @@ func TestAFileThatChangesWhileRead(t *testing.T) {
 	}
 	f.requireContent("d/busy", 0, settled)
 	f.requireContent("d/calm", 0, []byte{2})
+}
+
+func TestDeleteAndExclude(t *testing.T) {
+	f := setUp(t)
+	files := map[string][]byte{}
+	for _, name := range []string{"a.tmp", "cache/x", "gone/deep/x", "kind/x", "last", "src/b.tmp", "src/cache", "src/gone", "src/log", "var/a/log", "zz"} {
+		files[name] = []byte(name)
+	}
+	source := folder(t, files)
+	f.putPath(source, "d")
+	f.put("d2", nil)
+	for _, name := range []string{"a.tmp", "gone", "kind", "src/gone", "zz", "last"} {
+		Check(t, os.RemoveAll(source+"/"+name))
+	}
+	Check(t, errors.Join(os.WriteFile(source+"/kind", nil, 0o644), syscall.Mkfifo(source+"/last", 0o600)))
+	put := func(name string, options client.PutOptions, want string) {
+		t.Helper()
+		Must(f.Put(t.Context(), source, name, options))
+		if got := strings.ReplaceAll(strings.Join(Must(f.names(name+"/")), " "), name+"/", ""); got != want {
+			t.Errorf("%+v: got %s", options, got)
+		}
+	}
+	exclude := []string{"*.tmp", "cache/", "/var/**/log"}
+	put("new", client.PutOptions{Exclude: exclude}, "kind src src/cache src/log var var/a")
+	put("d", client.PutOptions{}, "a.tmp cache cache/x gone gone/deep gone/deep/x kind last src src/b.tmp src/cache src/gone src/log var var/a var/a/log zz")
+	put("d", client.PutOptions{Delete: true, Exclude: exclude}, "a.tmp cache cache/x kind src src/b.tmp src/cache src/log var var/a var/a/log")
+	f.requireContent("d2", 0, nil)
+	f.requireVerdict(client.Intact, full)
+	for _, pattern := range []string{"", "/", "[", "!keep"} {
+		if _, err := f.Put(t.Context(), source, "d", client.PutOptions{Exclude: []string{pattern}}); !errors.Is(err, client.ErrInvalid) {
+			t.Errorf("%q: got %v", pattern, err)
+		}
+	}
 }
 
 func TestABrokenStreamStoresNothing(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -162,6 +163,15 @@ func random(seed byte, size int) []byte {
 	b := make([]byte, size)
 	Must(rand.NewChaCha8([32]byte{seed}).Read(b))
 	return b
+}
+
+// numbered returns small files that hold their own names.
+func numbered(n int) map[string][]byte {
+	files := map[string][]byte{}
+	for i := range n {
+		files[strconv.Itoa(i)] = []byte(strconv.Itoa(i))
+	}
+	return files
 }
 
 // folder makes a folder of files.

@@ -1,8 +1,8 @@
 package client
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -16,33 +16,6 @@ import (
 
 // kmcWait is short, because work goes on without the KMC.
 const kmcWait = 5 * time.Second
-
-// A page is consecutive heads, and the server's receipt for the last.
-type page struct {
-	heads   []*volume.SignedHead
-	receipt *pb.Endorsement
-}
-
-func (p page) last() *volume.SignedHead { return p.heads[len(p.heads)-1] }
-
-// A history is an unbroken chain of heads that ends at the server's latest.
-type history []page
-
-func (h history) latest() *volume.SignedHead {
-	if len(h) == 0 {
-		return nil
-	}
-	return h[len(h)-1].last()
-}
-
-func (h history) at(version uint64) *volume.SignedHead {
-	for _, p := range h {
-		if first := p.heads[0].Version; first <= version && version <= p.last().Version {
-			return p.heads[version-first]
-		}
-	}
-	return nil
-}
 
 // acknowledged parses a head of this volume, and returns the server whose receipt it has.
 func (v *Volume) acknowledged(b []byte, receipt *pb.Endorsement) (*volume.SignedHead, pki.Party, error) {
@@ -72,15 +45,18 @@ func (s *session) refresh(version uint64) (err error) {
 			from = known.Version
 		}
 	}
+	if lodged == nil && (pin == nil || s.kmcErr == nil) { // the KMC's record begins at the beginning
+		from = 1
+	}
 	if s.history, err = s.fetchHistory(from); err != nil {
 		return err
 	}
-	s.head = s.history.latest()
+	s.head, s.recovery = s.history.latest(), nil
 
-	if err := s.checkDescent(pin, "this agent"); err != nil {
+	if err := s.checkDescent(s.history, pin, "this agent"); err != nil {
 		return err
 	}
-	if err := s.checkDescent(lodged, "the KMC"); err != nil && home != s.client.server() {
+	if err := s.checkDescent(s.history, lodged, "the KMC"); err != nil && home != s.client.server() {
 		return fmt.Errorf("the volume %s is on %v, and this agent is enrolled with %v; choose another --volume", s.id.Volume, home, s.client.server())
 	} else if err != nil || s.head == nil {
 		return err
@@ -132,89 +108,71 @@ func (s *session) askKMC() (lodged *volume.SignedHead, home pki.Party) {
 	return lodged, home
 }
 
-func (s *session) fetchHistory(from uint64) (h history, _ error) {
-	for {
-		resp, err := s.client.css.GetHeads(s.ctx, &pb.GetHeadsRequest{Volume: s.ref, FromVersion: from})
-		if err != nil {
-			return nil, err
-		}
-		if s.powers = int(resp.GetPowersBlockSize()); len(resp.GetHeads()) == 0 && len(h) == 0 {
-			return nil, nil
-		}
-		p, err := s.checkPage(resp, h.latest())
-		if err != nil {
-			return nil, errorf(ErrDamaged, "%v sent a false head: %w", s.client.server(), err)
-		}
-		if h, from = append(h, p), p.last().Version+1; !resp.GetMore() {
-			return h, nil
-		}
-	}
-}
-
-func (s *session) checkPage(resp *pb.GetHeadsResponse, previous *volume.SignedHead) (p page, err error) {
-	if p.heads, err = volume.ParseChain(s.id, resp.GetHeads()); err != nil {
-		return p, err
-	}
-	if previous != nil && !p.heads[0].Follows(previous) {
-		return p, fmt.Errorf("version %d does not follow version %d", p.heads[0].Version, previous.Version)
-	}
-	p.receipt = resp.GetReceipt()
-	return p, errors.Join(p.last().Verify(s.client.key.Public()), s.checkReceipt(p))
-}
-
-func (s *session) checkReceipt(p page) error {
-	_, err := pki.Receipt(p.last().Hash).Check(p.receipt, s.client.identity.Authority, s.client.server())
-	return err
-}
-
 // checkDescent checks that the history contains a head that witness holds a receipt for.
-func (s *session) checkDescent(known *volume.SignedHead, witness string) error {
+func (s *session) checkDescent(h history, known *volume.SignedHead, witness string) error {
 	if known == nil {
 		return nil
 	}
 	var offer string
-	switch same := s.history.at(known.Version); {
+	switch same, latest := h.at(known.Version), h.latest(); {
 	case same != nil && same.Hash == known.Hash:
 		return nil
-	case s.head == nil:
+	case latest == nil:
 		offer = "says that it has no such volume"
-	case s.head.Version < known.Version:
-		offer = fmt.Sprintf("offers version %d, of %s", s.head.Version, s.head.Time.Format(time.RFC3339))
+	case latest.Version < known.Version:
+		offer = fmt.Sprintf("offers version %d, of %s", latest.Version, latest.Time.Format(time.RFC3339))
 	default:
-		offer = fmt.Sprintf("offers a version %d that is on another history", s.head.Version)
+		offer = fmt.Sprintf("offers a version %d that is on another history", latest.Version)
 	}
-	return errorf(ErrRollback, "%w: %s has a receipt for version %d of the volume %s, of %s, but %v %s",
+	return errorf(ErrRollback, "%w: %s has a receipt for version %d of the volume %s, of %s, but %v %s; 'tvm-agent recover' shows the ways forward",
 		ErrRollback, witness, known.Version, s.id.Volume, known.Time.Format(time.RFC3339), s.client.server(), offer)
 }
 
-// advancePin pins the latest head, and settles the journal. Another process may
-// have moved the pin since it was read.
+// advancePin pins the latest head. If another process has moved the pin outside the
+// history at hand, it fetches one that must have both.
 func (s *session) advancePin() error {
-	return s.updateState(func(st *state) error {
+	for h := s.history; ; {
+		moved, err := s.pinLatest(h)
+		if moved == nil || err != nil {
+			return err
+		}
+		if h, err = s.fetchHistory(min(moved.Version, s.head.Version)); err != nil {
+			return err
+		}
+		if err := cmp.Or(s.checkDescent(h, s.head, "this agent"), s.checkDescent(h, moved, "this agent")); err != nil || moved.Version >= s.head.Version {
+			return err
+		}
+	}
+}
+
+// pinLatest pins the end of h and settles the journal, or returns a pin that h does not reach.
+func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
+	err := s.updateState(func(st *state) error {
 		pin, err := s.pin(st)
-		if err != nil || pin != nil && pin.Version > s.head.Version {
+		if err != nil {
 			return err
 		}
-		if pin != nil && pin.Version < s.history[0].heads[0].Version {
-			return nil // the next operation will fetch the heads in between
+		if pin != nil && h.at(pin.Version) == nil {
+			moved = pin
+			return nil
 		}
-		if err := s.checkDescent(pin, "this agent"); err != nil {
+		if err := s.checkDescent(h, pin, "this agent"); err != nil {
 			return err
 		}
-		st.Pin, st.Receipt = s.head.Bytes, s.history[len(s.history)-1].receipt
-		s.settleJournal(st)
+		s.logHeads(h.after(pin))
+		st.Pin, st.Receipt = h.latest().Bytes, h[len(h)-1].receipt
+		s.settleJournal(st, h)
 		return nil
 	})
+	return moved, err
 }
 
 // lodge tells the KMC of the heads after the one that it has.
 func (s *session) lodge(lodged *volume.SignedHead) error {
 	for _, p := range s.history {
 		req := &pb.LodgeHeadsRequest{Volume: s.ref, Receipt: p.receipt}
-		for _, head := range p.heads {
-			if lodged == nil || head.Version > lodged.Version {
-				req.Heads = append(req.Heads, head.Bytes)
-			}
+		for _, head := range (history{p}).after(lodged) {
+			req.Heads = append(req.Heads, head.Bytes)
 		}
 		if len(req.Heads) == 0 {
 			continue

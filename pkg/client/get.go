@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,11 +19,19 @@ import (
 type GetOptions struct {
 	// Version is the version to read. Zero means the latest.
 	Version uint64
+	// Offset and Length choose a range of one file. A Length of zero, or one past the
+	// end, means up to the end.
+	Offset, Length uint64
 	// Salvage goes on past damage, and puts zeros in its place. The error still
 	// wraps ErrDamaged.
 	Salvage bool
 	// Progress, if set, is told how many bytes have been written, and of how many.
 	Progress func(done, total uint64)
+}
+
+// span returns the range of e to read.
+func (o *GetOptions) span(e *volume.Entry) (from, to uint64) {
+	return o.Offset, o.Offset + min(e.Size-o.Offset, cmp.Or(o.Length, e.Size))
 }
 
 // A GetResult says what a download did.
@@ -95,6 +104,10 @@ func (d *download) find(name string) (*volume.Entry, error) {
 		return nil, err
 	case top == nil:
 		return nil, d.notFound(name, d.head)
+	case (d.options.Offset > 0 || d.options.Length > 0) && !top.Kind.IsFile():
+		return nil, fmt.Errorf("%q is a folder or a link, which has no ranges", name)
+	case d.options.Offset > top.Size:
+		return nil, fmt.Errorf("%q has %d bytes, so there is no offset %d", name, top.Size, d.options.Offset)
 	case top.Kind == volume.Folder && d.options.Progress != nil:
 		for e, err := range index.Under(name) {
 			if err == nil { // the download itself will meet any error
@@ -102,7 +115,11 @@ func (d *download) find(name string) (*volume.Entry, error) {
 			}
 		}
 	default:
-		d.total = top.Size
+		from, to := d.options.span(top)
+		d.total = to - from
+	}
+	if top.Kind == volume.Small {
+		d.named = name
 	}
 	return top, nil
 }
@@ -131,8 +148,8 @@ func (d *download) overwrite(e *volume.Entry, dest string, info fs.FileInfo) err
 	}
 	if size, err := f.Seek(0, io.SeekEnd); err != nil {
 		return err
-	} else if uint64(size) < e.Size {
-		return fmt.Errorf("%q has %d bytes, and %q only %d; nothing was written", e.Name, e.Size, dest, size)
+	} else if uint64(size) < d.total {
+		return fmt.Errorf("%q has %d bytes, and %q only %d; nothing was written", e.Name, d.total, dest, size)
 	}
 	if err := d.stream(e, io.NewOffsetWriter(f, 0)); err != nil {
 		return err

@@ -20,6 +20,13 @@ type PutOptions struct {
 	// copy of every block, which heals those that are damaged. It is implied from
 	// when this agent finds damage until a full audit passes.
 	Recheck bool
+	// Delete removes what the volume has under the name and the folder no longer has.
+	// What is excluded, or could not be read, stays.
+	Delete bool
+	// Exclude are patterns of what to leave out of a folder. One without a '/' matches
+	// a name at any depth, and others match the path from the folder. '*', '?', '[a-z]'
+	// and '{a,b}' work as in a shell, '**' matches any folders, and a final '/' only folders.
+	Exclude []string
 	// Private are local folders never to store. The client's own is always one.
 	Private []string
 	// Progress, if set, is told how many bytes have been read, and of how many;
@@ -67,6 +74,14 @@ type Unread struct {
 // If some sources could not be read, it stores the others, and returns the result
 // with an error that wraps ErrPartial.
 func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions) (*PutResult, error) {
+	p, err := newPathPut(path, name, options)
+	if err != nil {
+		return nil, err
+	}
+	return p.outcome(v.run(ctx, 0, p.carryOut))
+}
+
+func newPathPut(path, name string, options PutOptions) (*put, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
@@ -81,12 +96,12 @@ func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions)
 		}
 		name = filepath.ToSlash(filepath.Base(absolute))
 	}
-	return v.put(ctx, name, info.IsDir(), options, func(p *put) error { return p.readPath(path, info) })
+	return newPut(name, info.IsDir(), options, func(p *put) error { return p.readPath(path, info) })
 }
 
 // PutReader stores all that r delivers as the file name.
 func (v *Volume) PutReader(ctx context.Context, r io.Reader, name string, options PutOptions) (*PutResult, error) {
-	return v.put(ctx, name, false, options, func(p *put) error {
+	p, err := newPut(name, false, options, func(p *put) error {
 		old, err := p.oldEntry(p.result.Name)
 		if err != nil {
 			return err
@@ -99,47 +114,57 @@ func (v *Volume) PutReader(ctx context.Context, r io.Reader, name string, option
 		}
 		return p.keep(e)
 	})
+	if err != nil {
+		return nil, err
+	}
+	return p.outcome(v.run(ctx, 0, p.carryOut))
 }
 
 // A put is one run of Put or PutReader.
 type put struct {
 	*ingest
 	options     PutOptions
+	folder      bool
+	read        func(*put) error
+	exclude     exclusions
 	old         *volume.Index // the version that the put began from
 	done, total uint64
 	result      PutResult
 	// entries has unchanged ones too: another writer may change them before the commit.
 	entries []bplusht.Item
+	gone    []string
 }
 
-func (v *Volume) put(ctx context.Context, typed string, folder bool, options PutOptions, read func(*put) error) (*PutResult, error) {
+func newPut(typed string, folder bool, options PutOptions, read func(*put) error) (*put, error) {
 	name, err := volume.CleanName(typed)
 	if err != nil {
 		return nil, invalid(err)
 	}
-	p := &put{options: options, result: PutResult{Name: name}}
-	err = v.run(ctx, 0, func(s *session) error {
-		params, err := options.params(s.head)
-		if err != nil {
-			return err
-		}
-		p.ingest, p.old = s.newIngest(params), s.newDraft(params).Index
-		p.options.Recheck = options.Recheck || s.state.Damaged
-		if err := checkTarget(p.old, name, folder); err != nil {
-			return err
-		}
-		if err := p.run(func() error { return read(p) }); err != nil {
-			return err
-		}
-		p.result.Changes, err = s.commit(params, func(d *draft) error {
-			if err := checkTarget(d.Index, name, folder); err != nil {
-				return err
-			}
-			return p.apply(d)
-		})
-		p.result.Snapshot, p.result.BytesSent = s.snapshot(), s.traffic.sent.Load()
+	exclude, err := parseExclusions(options.Exclude)
+	return &put{options: options, folder: folder, read: read, exclude: exclude, result: PutResult{Name: name}}, invalid(err)
+}
+
+func (p *put) carryOut(s *session) error {
+	params, err := p.options.params(s.head)
+	if err != nil {
 		return err
-	})
+	}
+	change := volume.NewChange(volume.OpPut, p.result.Name)
+	p.ingest, p.old = s.newIngest(params), s.newDraft(params, change).Index
+	p.options.Recheck = p.options.Recheck || s.state.Damaged
+	s.state.Damaged = p.options.Recheck
+	if err := checkTarget(p.old, p.result.Name, p.folder); err != nil {
+		return err
+	}
+	if err := p.run(func() error { return p.read(p) }); err != nil {
+		return err
+	}
+	p.result.Changes, err = s.commit(params, change, p.apply)
+	p.result.Snapshot, p.result.BytesSent = s.snapshot(), s.traffic.sent.Load()
+	return err
+}
+
+func (p *put) outcome(err error) (*PutResult, error) {
 	switch {
 	case err != nil:
 		return nil, err
@@ -210,6 +235,14 @@ func (p *put) keep(e *volume.Entry) error {
 }
 
 func (p *put) apply(d *draft) error {
+	if err := checkTarget(d.Index, p.result.Name, p.folder); err != nil {
+		return err
+	}
+	for _, name := range p.gone {
+		if _, err := d.Remove(name); err != nil {
+			return err
+		}
+	}
 	for _, it := range p.entries {
 		e, err := volume.ParseEntry(it)
 		if err == nil {

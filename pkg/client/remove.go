@@ -26,7 +26,7 @@ func (v *Volume) Remove(ctx context.Context, names ...string) (*RemoveResult, er
 		if err != nil {
 			return err
 		}
-		result.Removed, err = s.commit(head.Params, func(d *draft) error { return d.remove(names) })
+		result.Removed, err = s.commit(head.Params, volume.NewChange(volume.OpRemove, names...), func(d *draft) error { return d.remove(names) })
 		result.Snapshot = s.snapshot()
 		return err
 	})

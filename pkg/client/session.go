@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,9 @@ type session struct {
 	head    *volume.SignedHead // the latest; nil if the volume does not exist
 	powers  int                // the block size that the server's powers cover
 	kmcErr  error              // why freshness is not confirmed
+
+	// recovery is set instead if the next version is to end a rollback.
+	recovery *recovery
 }
 
 func (v *Volume) newSession(ctx context.Context) (*session, error) {
@@ -62,12 +66,32 @@ func reconnect(ctx context.Context, conn *grpc.ClientConn) {
 // run calls do with a session that knows the latest head, and those back to the
 // given version, if that is not zero.
 func (v *Volume) run(ctx context.Context, version uint64, do func(*session) error) error {
+	return v.withHold(ctx, func(s *session) error {
+		if err := s.refresh(version); err != nil {
+			return err
+		}
+		read := cmp.Or(version, s.snapshot().Version)
+		err := do(s)
+		// The hold ends if the server restarts, and then the version may have gone by right.
+		if (volume.IsLost(err) || errors.Is(err, ErrDamaged)) && s.hasExpired(read) {
+			return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", read)
+		}
+		return err
+	})
+}
+
+// withHold calls do with a session during which the server collects nothing that it needs.
+func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 	s, err := v.newSession(ctx)
 	if err != nil {
 		return err
 	}
 	defer s.cancel()
-	if err = s.refresh(version); err == nil {
+	hold, err := v.client.css.Hold(s.ctx, &pb.HoldRequest{Volume: s.ref})
+	if err == nil {
+		_, err = hold.Recv()
+	}
+	if err == nil {
 		err = do(s)
 	}
 	if volume.IsLost(err) && !errors.Is(err, ErrDamaged) {
@@ -77,6 +101,12 @@ func (v *Volume) run(ctx context.Context, version uint64, do func(*session) erro
 		v.note(func(st *state) { st.Damaged = true })
 	}
 	return err
+}
+
+// hasExpired reports whether the tenant has signed a head that lets the version go.
+// Nothing else excuses its absence.
+func (s *session) hasExpired(version uint64) bool {
+	return version != 0 && s.refresh(0) == nil && !s.head.Kept.Has(version)
 }
 
 func (s *session) snapshot() Snapshot {
@@ -96,6 +126,8 @@ func (s *session) at(version uint64) (*volume.SignedHead, error) {
 		return s.head, nil
 	case version > s.head.Version:
 		return nil, errorf(ErrNotFound, "the volume %s has no version %d; its latest is %d", s.id.Volume, version, s.head.Version)
+	case !s.head.Kept.Has(version):
+		return nil, errorf(ErrNotFound, "version %d of the volume %s is no longer kept; 'tvm-agent log' lists those that are", version, s.id.Volume)
 	case head == nil:
 		return nil, errorf(ErrDamaged, "%v withholds version %d", s.client.server(), version)
 	default:

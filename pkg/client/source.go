@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -29,6 +30,8 @@ type walker struct {
 	private []fs.FileInfo
 	pull    func() (volume.Entry, error, bool)
 	ahead   *volume.Entry // the next stored entry, once it has been pulled
+	// spared and dropped are the last names that stay, and go, with all under them.
+	spared, dropped string
 }
 
 // readPath stores what the user named. Unlike the links inside a folder, path is followed.
@@ -60,7 +63,11 @@ func (p *put) readPath(path string, info fs.FileInfo) error {
 	pull, stop := iter.Pull2(p.old.Under(p.result.Name))
 	defer stop()
 	w.pull = pull
-	return w.visit(path, p.result.Name, info)
+	if err := w.visit(path, p.result.Name, info); err != nil {
+		return err
+	}
+	_, err = w.stored("")
+	return err
 }
 
 func sizeOfTree(root string) (total uint64) {
@@ -79,9 +86,10 @@ func (w *walker) isPrivate(info fs.FileInfo) bool {
 	return slices.ContainsFunc(w.private, func(private fs.FileInfo) bool { return os.SameFile(private, info) })
 }
 
-// stored passes the stored entries before name, and returns that of name, or nil.
+// stored passes the stored entries up to name, and returns that of name, or nil. The
+// empty name passes all that are left.
 func (w *walker) stored(name string) (*volume.Entry, error) {
-	for key := volume.Key(name); ; w.ahead = nil {
+	for {
 		if w.ahead == nil {
 			e, err, ok := w.pull()
 			if !ok || err != nil {
@@ -89,12 +97,31 @@ func (w *walker) stored(name string) (*volume.Entry, error) {
 			}
 			w.ahead = &e
 		}
-		if w.ahead.Name == name && !w.options.Recheck {
-			return w.ahead, nil
-		} else if volume.Key(w.ahead.Name) >= key {
+		e := w.ahead
+		if name != "" && volume.CompareNames(e.Name, name) > 0 {
 			return nil, nil
 		}
+		if w.ahead = nil; e.Name == name {
+			return e, nil
+		}
+		w.passed(e)
 	}
+}
+
+// passed deals with a stored entry that the source does not have.
+func (w *walker) passed(e *volume.Entry) {
+	switch {
+	case !w.options.Delete || volume.Under(e.Name, w.spared) || volume.Under(e.Name, w.dropped):
+	case w.excludes(e.Name, e.Kind == volume.Folder):
+		w.spared = e.Name
+	default:
+		w.dropped, w.gone = e.Name, append(w.gone, e.Name)
+	}
+}
+
+func (w *walker) excludes(name string, folder bool) bool {
+	rel, inside := strings.CutPrefix(name, w.result.Name+"/")
+	return inside && w.exclude.match(rel, folder)
 }
 
 // visit stores one source, or notes why it could not.
@@ -104,31 +131,37 @@ func (w *walker) visit(path, name string, info fs.FileInfo) error {
 		return err
 	}
 	switch kind := info.Mode().Type(); {
+	case w.excludes(name, kind.IsDir()):
+		w.spared = name
 	case len(name) > volume.MaxNameSize:
 		err = sourceError{volume.CheckName(name)}
 	case kind.IsDir() && w.isPrivate(info):
 		w.client.options.Warn(fmt.Errorf("skipped %q, which holds this agent's keys or its store", path))
+		w.spared = name
 	case kind.IsDir():
-		err = w.folder(path, name, info)
+		err = w.directory(path, name, info)
 	case kind == fs.ModeSymlink:
 		err = w.symlink(path, name, info)
 	case kind.IsRegular() || name == w.result.Name:
 		err = w.file(path, name, info, old)
 	default:
 		w.client.options.Warn(fmt.Errorf("skipped %q, which is a socket, a pipe or a device", path))
+		if old != nil {
+			w.passed(old)
+		}
 	}
-	return w.excuse(path, err)
+	return w.excuse(path, name, err)
 }
 
 // excuse turns the failure of one source into a part of the result.
-func (w *walker) excuse(path string, err error) error {
+func (w *walker) excuse(path, name string, err error) error {
 	if !isSourceError(err) {
 		return err
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
-	w.result.Unread = append(w.result.Unread, Unread{path, err})
+	w.spared, w.result.Unread = name, append(w.result.Unread, Unread{path, err})
 	return nil
 }
 
@@ -139,7 +172,7 @@ func newEntry(name string, kind volume.Kind, info fs.FileInfo) *volume.Entry {
 	}}
 }
 
-func (w *walker) folder(path, name string, info fs.FileInfo) error {
+func (w *walker) directory(path, name string, info fs.FileInfo) error {
 	children, err := os.ReadDir(path)
 	if err != nil {
 		return sourceError{err}
@@ -148,12 +181,12 @@ func (w *walker) folder(path, name string, info fs.FileInfo) error {
 		return err
 	}
 	for _, child := range children {
-		childPath := filepath.Join(path, child.Name())
-		info, err := child.Info()
-		if err != nil {
-			err = w.excuse(childPath, sourceError{err})
-		} else {
-			err = w.visit(childPath, name+"/"+child.Name(), info)
+		childPath, childName := filepath.Join(path, child.Name()), name+"/"+child.Name()
+		info, unread := child.Info()
+		if unread == nil {
+			err = w.visit(childPath, childName, info)
+		} else if _, err = w.stored(childName); err == nil && !w.excludes(childName, child.IsDir()) {
+			err = w.excuse(childPath, childName, sourceError{unread})
 		}
 		if err != nil {
 			return err
@@ -191,6 +224,9 @@ func stampOf(info fs.FileInfo) uint64 {
 }
 
 func (w *walker) file(path, name string, info fs.FileInfo, old *volume.Entry) error {
+	if w.options.Recheck {
+		old = nil
+	}
 	if old != nil && old.Kind.IsFile() && old.Stamp != 0 && old.Stamp == stampOf(info) &&
 		old.Size == uint64(info.Size()) && old.Attributes == newEntry(name, old.Kind, info).Attributes {
 		w.advance(old.Size)
@@ -226,7 +262,9 @@ func (w *walker) readFile(path, name string, old *volume.Entry) error {
 	}
 
 	e := newEntry(name, 0, info)
-	e.Stamp = stampOf(info)
+	if fsmeta.WritesShow(f) {
+		e.Stamp = stampOf(info)
+	}
 	if err := w.store(c, e, old); err != nil {
 		return err
 	}

@@ -2,10 +2,13 @@ package client
 
 import (
 	"context"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -13,6 +16,7 @@ import (
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
 // The files of an agent's folder, besides its identity.
@@ -58,6 +62,16 @@ type state struct {
 	OwedVersion uint64 `json:"owed_version,omitempty"`
 	// Damaged makes puts offer every block again, until a full audit passes.
 	Damaged bool `json:"damaged,omitempty"`
+	// Reshaped is when the updates that the server has proposed will have been paid for.
+	Reshaped time.Time `json:"reshaped,omitzero"`
+}
+
+// owed returns version zero if nothing is owed.
+func (st *state) owed() (c challenge.Challenge, version uint64) {
+	if c.UnmarshalBinary(st.Owed) != nil {
+		return c, 0
+	}
+	return c, st.OwedVersion
 }
 
 func (v *Volume) statePath() string {
@@ -99,6 +113,36 @@ func (v *Volume) note(change func(*state)) {
 	if err := v.updateState(func(st *state) error { change(st); return nil }); err != nil {
 		v.client.options.Warn(err)
 	}
+}
+
+// The head log has every head that the agent has pinned or passed, one to a line in
+// base64. After a rollback it may be the only copy of those that were lost. It is not
+// synced: a head is checked by its hash when it is needed, and recovery can do without.
+func (v *Volume) headLogPath() string { return strings.TrimSuffix(v.statePath(), ".json") + ".heads" }
+
+func (v *Volume) logHeads(heads []*volume.SignedHead) {
+	var lines []byte
+	for _, head := range heads {
+		lines = base64.StdEncoding.AppendEncode(append(lines, '\n'), head.Bytes)
+	}
+	f, err := os.OpenFile(v.headLogPath(), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err == nil {
+		_, err = f.Write(lines)
+		err = errors.Join(err, f.Close())
+	}
+	if err != nil {
+		v.client.options.Warn(err)
+	}
+}
+
+func (v *Volume) loggedHeads() (heads [][]byte) {
+	log, _ := os.ReadFile(v.headLogPath())
+	for line := range strings.FieldsSeq(string(log)) {
+		if b, err := base64.StdEncoding.DecodeString(line); err == nil {
+			heads = append(heads, b)
+		}
+	}
+	return heads
 }
 
 // pin returns the pinned head, or nil. It checks the receipt, so that a damaged

@@ -11,7 +11,7 @@
 // Integers are LEB128, and strings follow their length. Each function is BLAKE3
 // in its own domain. An empty leaf is the zero [File].
 //
-//	leaf    Leaf(name, block id, size, weight)
+//	leaf    Leaf(name, block id, size, weight, priority)
 //	pair    Pair(left summary, right summary)
 //
 // A summary is the hash followed by the other fields of [Root], in their order.

@@ -22,23 +22,25 @@ type Hash = [32]byte
 
 // A File is the content of a leaf. The zero File is an empty leaf.
 type File struct {
-	Name   string
-	Block  Hash
-	Size   uint64
-	Weight uint64
+	Name  string
+	Block Hash
+	Size  uint64
+	// Weight is what the tree is shaped by. Priority is the part of it that the
+	// user asked for, which the tree only keeps.
+	Weight, Priority uint64
 }
 
 func (f File) valid() bool {
-	return f.Name != "" && len(f.Name) <= MaxNameSize && f.Size <= MaxFileSize && f.Weight <= MaxWeight
+	return f.Name != "" && len(f.Name) <= MaxNameSize && f.Size <= MaxFileSize && max(f.Weight, f.Priority) <= MaxWeight
 }
 
 func (f File) append(b []byte) []byte {
 	b = append(wire.AppendBytes(b, f.Name), f.Block[:]...)
-	return wire.AppendUint(wire.AppendUint(b, f.Size), f.Weight)
+	return wire.AppendUint(wire.AppendUint(wire.AppendUint(b, f.Size), f.Weight), f.Priority)
 }
 
 func readFile(r *wire.Reader) File {
-	f := File{string(r.Bytes(MaxNameSize)), r.Hash(), r.Uint(), r.Uint()}
+	f := File{string(r.Bytes(MaxNameSize)), r.Hash(), r.Uint(), r.Uint(), r.Uint()}
 	if !f.valid() && f != (File{}) {
 		r.Fail("an impossible file")
 	}

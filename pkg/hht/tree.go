@@ -159,7 +159,7 @@ func towardsLightest(n *node, room int) int {
 }
 
 // All yields the files from left to right. It keeps only the pages on its
-// current path. An error ends the sequence.
+// current path. It can go on after ErrLost; any other error ends the sequence.
 func (t *Tree) All() iter.Seq2[Leaf, error] {
 	return func(yield func(Leaf, error) bool) {
 		if t.top != nil {
@@ -175,8 +175,7 @@ func (t *Tree) scan(n node, place Place, depth int, yield func(Leaf, error) bool
 	}
 	if !n.loaded() {
 		if err := n.load(t.src); err != nil {
-			yield(Leaf{}, err)
-			return false
+			return yield(Leaf{}, err) && errors.Is(err, ErrLost)
 		}
 		t.prefetchBelow(&n)
 	}

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/holdfast-pdp/holdfast/test/rig"
 )
@@ -16,8 +18,8 @@ const (
 
 // A life is the figures of one file that is stored, audited and restored.
 type life struct {
-	put, audit, full, get      series
-	proof, disk, agent, server series
+	put, audit, full, get, insert      series
+	proof, disk, agent, server, resent series
 }
 
 func (b *bench) live(l *life, size int64) {
@@ -39,11 +41,23 @@ func (b *bench) live(l *life, size int64) {
 		restored := filepath.Join(r.Dir, "restored")
 		measure(&l.get, "get", "image", restored)
 		must(rig.Output(exec.CommandContext(b.ctx, "cmp", source, restored)))
+
+		// The restored copy stands for the image a day later.
+		image, patch := must(os.OpenFile(restored, os.O_WRONLY, 0)), filepath.Join(r.Dir, "patch")
+		must(image.WriteAt([]byte(strings.Repeat("news", 1024)), size/2+12345))
+		check(image.Close())
+		l.resent.add(float64(measure(new(series), "put", restored, "image").BytesSent) / 1024)
+		check(os.Remove(restored))
+		for i := range int64(15) {
+			check(os.WriteFile(patch, []byte(strings.Repeat(fmt.Sprintf("%8d", i), 16<<10)), 0o600))
+			measure(&l.insert, "insert", "image", patch, "--offset", fmt.Sprint(size/16*(i+1)+777))
+		}
 	})
 }
 
 func (b *bench) footprint(l *life, size string, proofLimit float64) {
 	b.bound("default audit, "+size+": most bytes from the server", slices.Max(l.proof), proofLimit, "KB")
+	b.bound("put again after a 4 KiB change, "+size+": sent", slices.Max(l.resent), 512, "KiB")
 	b.bound("agent's peak memory, "+size, slices.Max(l.agent), 256, "MiB")
 	b.bound("server's peak memory, "+size, slices.Max(l.server), 256, "MiB")
 	b.bound("disk overhead, "+size, slices.Max(l.disk), 4, "%")
@@ -67,10 +81,18 @@ func (b *bench) image() {
 	b.ratio("audit --full, 1 GiB", l.full, "restic check --read-data", verify, 0)
 	b.ratio("get, 1 GiB", l.get, "restic restore", restore, 0)
 	b.footprint(&l, "1 GiB", 100)
+	b.small = &l
 }
 
 func (b *bench) large() {
+	if b.small == nil {
+		b.small = new(life)
+		b.live(b.small, gib)
+	}
 	var l life
 	b.live(&l, 10*gib)
+	b.ratio("put, 10 GiB", l.put, "1 GiB", b.small.put, 0)
+	b.ratio("default audit, 10 GiB", l.audit, "1 GiB", b.small.audit, 0)
+	b.ratio("insert of one block, 10 GiB", l.insert, "1 GiB", b.small.insert, 1.5)
 	b.footprint(&l, "10 GiB", 0)
 }

@@ -19,6 +19,7 @@ type bench struct {
 	bin, dir string
 	rounds   int
 	missed   int
+	small    *life // of 1 GiB, once measured
 }
 
 var suites = []struct {
@@ -27,6 +28,8 @@ var suites = []struct {
 }{
 	{"image", (*bench).image},
 	{"large", (*bench).large},
+	{"hot", (*bench).hot},
+	{"paths", (*bench).paths},
 }
 
 func main() {

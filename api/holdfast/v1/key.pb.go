@@ -412,6 +412,103 @@ func (x *GetHeadResponse) GetReceipt() *Endorsement {
 	return nil
 }
 
+type ListHeadsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	FromVersion   uint64                 `protobuf:"varint,2,opt,name=from_version,json=fromVersion,proto3" json:"from_version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListHeadsRequest) Reset() {
+	*x = ListHeadsRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListHeadsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListHeadsRequest) ProtoMessage() {}
+
+func (x *ListHeadsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListHeadsRequest.ProtoReflect.Descriptor instead.
+func (*ListHeadsRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ListHeadsRequest) GetVolume() *VolumeRef {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *ListHeadsRequest) GetFromVersion() uint64 {
+	if x != nil {
+		return x.FromVersion
+	}
+	return 0
+}
+
+type ListHeadsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Up to 1,000, oldest first.
+	Heads         [][]byte `protobuf:"bytes,1,rep,name=heads,proto3" json:"heads,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListHeadsResponse) Reset() {
+	*x = ListHeadsResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListHeadsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListHeadsResponse) ProtoMessage() {}
+
+func (x *ListHeadsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListHeadsResponse.ProtoReflect.Descriptor instead.
+func (*ListHeadsResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ListHeadsResponse) GetHeads() [][]byte {
+	if x != nil {
+		return x.Heads
+	}
+	return nil
+}
+
 type LodgeHeadsRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -425,7 +522,7 @@ type LodgeHeadsRequest struct {
 
 func (x *LodgeHeadsRequest) Reset() {
 	*x = LodgeHeadsRequest{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	mi := &file_holdfast_v1_key_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -437,7 +534,7 @@ func (x *LodgeHeadsRequest) String() string {
 func (*LodgeHeadsRequest) ProtoMessage() {}
 
 func (x *LodgeHeadsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	mi := &file_holdfast_v1_key_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -450,7 +547,7 @@ func (x *LodgeHeadsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LodgeHeadsRequest.ProtoReflect.Descriptor instead.
 func (*LodgeHeadsRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{8}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *LodgeHeadsRequest) GetVolume() *VolumeRef {
@@ -482,7 +579,7 @@ type LodgeHeadsResponse struct {
 
 func (x *LodgeHeadsResponse) Reset() {
 	*x = LodgeHeadsResponse{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	mi := &file_holdfast_v1_key_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -494,7 +591,7 @@ func (x *LodgeHeadsResponse) String() string {
 func (*LodgeHeadsResponse) ProtoMessage() {}
 
 func (x *LodgeHeadsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	mi := &file_holdfast_v1_key_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -507,7 +604,7 @@ func (x *LodgeHeadsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LodgeHeadsResponse.ProtoReflect.Descriptor instead.
 func (*LodgeHeadsResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{9}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{11}
 }
 
 var File_holdfast_v1_key_proto protoreflect.FileDescriptor
@@ -536,18 +633,24 @@ const file_holdfast_v1_key_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"Y\n" +
 	"\x0fGetHeadResponse\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\fR\x04head\x122\n" +
-	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"\x8d\x01\n" +
+	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"e\n" +
+	"\x10ListHeadsRequest\x12.\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12!\n" +
+	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\")\n" +
+	"\x11ListHeadsResponse\x12\x14\n" +
+	"\x05heads\x18\x01 \x03(\fR\x05heads\"\x8d\x01\n" +
 	"\x11LodgeHeadsRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x14\n" +
 	"\x05heads\x18\x02 \x03(\fR\x05heads\x122\n" +
 	"\areceipt\x18\x03 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"\x14\n" +
-	"\x12LodgeHeadsResponse2\xf9\x02\n" +
+	"\x12LodgeHeadsResponse2\xc5\x03\n" +
 	"\n" +
 	"KeyService\x12A\n" +
 	"\x06Enroll\x12\x1a.holdfast.v1.EnrollRequest\x1a\x1b.holdfast.v1.EnrollResponse\x12>\n" +
 	"\x05Renew\x12\x19.holdfast.v1.RenewRequest\x1a\x1a.holdfast.v1.RenewResponse\x12S\n" +
 	"\fGetTenantKey\x12 .holdfast.v1.GetTenantKeyRequest\x1a!.holdfast.v1.GetTenantKeyResponse\x12D\n" +
-	"\aGetHead\x12\x1b.holdfast.v1.GetHeadRequest\x1a\x1c.holdfast.v1.GetHeadResponse\x12M\n" +
+	"\aGetHead\x12\x1b.holdfast.v1.GetHeadRequest\x1a\x1c.holdfast.v1.GetHeadResponse\x12J\n" +
+	"\tListHeads\x12\x1d.holdfast.v1.ListHeadsRequest\x1a\x1e.holdfast.v1.ListHeadsResponse\x12M\n" +
 	"\n" +
 	"LodgeHeads\x12\x1e.holdfast.v1.LodgeHeadsRequest\x1a\x1f.holdfast.v1.LodgeHeadsResponseB=Z;github.com/holdfast-pdp/holdfast/api/holdfast/v1;holdfastv1b\x06proto3"
 
@@ -563,7 +666,7 @@ func file_holdfast_v1_key_proto_rawDescGZIP() []byte {
 	return file_holdfast_v1_key_proto_rawDescData
 }
 
-var file_holdfast_v1_key_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_holdfast_v1_key_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_holdfast_v1_key_proto_goTypes = []any{
 	(*EnrollRequest)(nil),        // 0: holdfast.v1.EnrollRequest
 	(*EnrollResponse)(nil),       // 1: holdfast.v1.EnrollResponse
@@ -573,34 +676,39 @@ var file_holdfast_v1_key_proto_goTypes = []any{
 	(*GetTenantKeyResponse)(nil), // 5: holdfast.v1.GetTenantKeyResponse
 	(*GetHeadRequest)(nil),       // 6: holdfast.v1.GetHeadRequest
 	(*GetHeadResponse)(nil),      // 7: holdfast.v1.GetHeadResponse
-	(*LodgeHeadsRequest)(nil),    // 8: holdfast.v1.LodgeHeadsRequest
-	(*LodgeHeadsResponse)(nil),   // 9: holdfast.v1.LodgeHeadsResponse
-	(*TenantKey)(nil),            // 10: holdfast.v1.TenantKey
-	(*VolumeRef)(nil),            // 11: holdfast.v1.VolumeRef
-	(*Endorsement)(nil),          // 12: holdfast.v1.Endorsement
+	(*ListHeadsRequest)(nil),     // 8: holdfast.v1.ListHeadsRequest
+	(*ListHeadsResponse)(nil),    // 9: holdfast.v1.ListHeadsResponse
+	(*LodgeHeadsRequest)(nil),    // 10: holdfast.v1.LodgeHeadsRequest
+	(*LodgeHeadsResponse)(nil),   // 11: holdfast.v1.LodgeHeadsResponse
+	(*TenantKey)(nil),            // 12: holdfast.v1.TenantKey
+	(*VolumeRef)(nil),            // 13: holdfast.v1.VolumeRef
+	(*Endorsement)(nil),          // 14: holdfast.v1.Endorsement
 }
 var file_holdfast_v1_key_proto_depIdxs = []int32{
-	10, // 0: holdfast.v1.EnrollResponse.tenant_key:type_name -> holdfast.v1.TenantKey
-	10, // 1: holdfast.v1.GetTenantKeyResponse.key:type_name -> holdfast.v1.TenantKey
-	11, // 2: holdfast.v1.GetHeadRequest.volume:type_name -> holdfast.v1.VolumeRef
-	12, // 3: holdfast.v1.GetHeadResponse.receipt:type_name -> holdfast.v1.Endorsement
-	11, // 4: holdfast.v1.LodgeHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	12, // 5: holdfast.v1.LodgeHeadsRequest.receipt:type_name -> holdfast.v1.Endorsement
-	0,  // 6: holdfast.v1.KeyService.Enroll:input_type -> holdfast.v1.EnrollRequest
-	2,  // 7: holdfast.v1.KeyService.Renew:input_type -> holdfast.v1.RenewRequest
-	4,  // 8: holdfast.v1.KeyService.GetTenantKey:input_type -> holdfast.v1.GetTenantKeyRequest
-	6,  // 9: holdfast.v1.KeyService.GetHead:input_type -> holdfast.v1.GetHeadRequest
-	8,  // 10: holdfast.v1.KeyService.LodgeHeads:input_type -> holdfast.v1.LodgeHeadsRequest
-	1,  // 11: holdfast.v1.KeyService.Enroll:output_type -> holdfast.v1.EnrollResponse
-	3,  // 12: holdfast.v1.KeyService.Renew:output_type -> holdfast.v1.RenewResponse
-	5,  // 13: holdfast.v1.KeyService.GetTenantKey:output_type -> holdfast.v1.GetTenantKeyResponse
-	7,  // 14: holdfast.v1.KeyService.GetHead:output_type -> holdfast.v1.GetHeadResponse
-	9,  // 15: holdfast.v1.KeyService.LodgeHeads:output_type -> holdfast.v1.LodgeHeadsResponse
-	11, // [11:16] is the sub-list for method output_type
-	6,  // [6:11] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	12, // 0: holdfast.v1.EnrollResponse.tenant_key:type_name -> holdfast.v1.TenantKey
+	12, // 1: holdfast.v1.GetTenantKeyResponse.key:type_name -> holdfast.v1.TenantKey
+	13, // 2: holdfast.v1.GetHeadRequest.volume:type_name -> holdfast.v1.VolumeRef
+	14, // 3: holdfast.v1.GetHeadResponse.receipt:type_name -> holdfast.v1.Endorsement
+	13, // 4: holdfast.v1.ListHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	13, // 5: holdfast.v1.LodgeHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	14, // 6: holdfast.v1.LodgeHeadsRequest.receipt:type_name -> holdfast.v1.Endorsement
+	0,  // 7: holdfast.v1.KeyService.Enroll:input_type -> holdfast.v1.EnrollRequest
+	2,  // 8: holdfast.v1.KeyService.Renew:input_type -> holdfast.v1.RenewRequest
+	4,  // 9: holdfast.v1.KeyService.GetTenantKey:input_type -> holdfast.v1.GetTenantKeyRequest
+	6,  // 10: holdfast.v1.KeyService.GetHead:input_type -> holdfast.v1.GetHeadRequest
+	8,  // 11: holdfast.v1.KeyService.ListHeads:input_type -> holdfast.v1.ListHeadsRequest
+	10, // 12: holdfast.v1.KeyService.LodgeHeads:input_type -> holdfast.v1.LodgeHeadsRequest
+	1,  // 13: holdfast.v1.KeyService.Enroll:output_type -> holdfast.v1.EnrollResponse
+	3,  // 14: holdfast.v1.KeyService.Renew:output_type -> holdfast.v1.RenewResponse
+	5,  // 15: holdfast.v1.KeyService.GetTenantKey:output_type -> holdfast.v1.GetTenantKeyResponse
+	7,  // 16: holdfast.v1.KeyService.GetHead:output_type -> holdfast.v1.GetHeadResponse
+	9,  // 17: holdfast.v1.KeyService.ListHeads:output_type -> holdfast.v1.ListHeadsResponse
+	11, // 18: holdfast.v1.KeyService.LodgeHeads:output_type -> holdfast.v1.LodgeHeadsResponse
+	13, // [13:19] is the sub-list for method output_type
+	7,  // [7:13] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_holdfast_v1_key_proto_init() }
@@ -615,7 +723,7 @@ func file_holdfast_v1_key_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holdfast_v1_key_proto_rawDesc), len(file_holdfast_v1_key_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

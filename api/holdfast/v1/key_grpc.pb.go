@@ -23,6 +23,7 @@ const (
 	KeyService_Renew_FullMethodName        = "/holdfast.v1.KeyService/Renew"
 	KeyService_GetTenantKey_FullMethodName = "/holdfast.v1.KeyService/GetTenantKey"
 	KeyService_GetHead_FullMethodName      = "/holdfast.v1.KeyService/GetHead"
+	KeyService_ListHeads_FullMethodName    = "/holdfast.v1.KeyService/ListHeads"
 	KeyService_LodgeHeads_FullMethodName   = "/holdfast.v1.KeyService/LodgeHeads"
 )
 
@@ -41,6 +42,8 @@ type KeyServiceClient interface {
 	GetTenantKey(ctx context.Context, in *GetTenantKeyRequest, opts ...grpc.CallOption) (*GetTenantKeyResponse, error)
 	// GetHead returns the latest head that was lodged for a volume.
 	GetHead(ctx context.Context, in *GetHeadRequest, opts ...grpc.CallOption) (*GetHeadResponse, error)
+	// ListHeads returns lodged heads, for a server that has rolled them back.
+	ListHeads(ctx context.Context, in *ListHeadsRequest, opts ...grpc.CallOption) (*ListHeadsResponse, error)
 	// LodgeHeads records heads that extend the latest one. It fails with ABORTED
 	// if they contradict a recorded head, and with FAILED_PRECONDITION if they
 	// leave a gap.
@@ -95,6 +98,16 @@ func (c *keyServiceClient) GetHead(ctx context.Context, in *GetHeadRequest, opts
 	return out, nil
 }
 
+func (c *keyServiceClient) ListHeads(ctx context.Context, in *ListHeadsRequest, opts ...grpc.CallOption) (*ListHeadsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListHeadsResponse)
+	err := c.cc.Invoke(ctx, KeyService_ListHeads_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *keyServiceClient) LodgeHeads(ctx context.Context, in *LodgeHeadsRequest, opts ...grpc.CallOption) (*LodgeHeadsResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(LodgeHeadsResponse)
@@ -120,6 +133,8 @@ type KeyServiceServer interface {
 	GetTenantKey(context.Context, *GetTenantKeyRequest) (*GetTenantKeyResponse, error)
 	// GetHead returns the latest head that was lodged for a volume.
 	GetHead(context.Context, *GetHeadRequest) (*GetHeadResponse, error)
+	// ListHeads returns lodged heads, for a server that has rolled them back.
+	ListHeads(context.Context, *ListHeadsRequest) (*ListHeadsResponse, error)
 	// LodgeHeads records heads that extend the latest one. It fails with ABORTED
 	// if they contradict a recorded head, and with FAILED_PRECONDITION if they
 	// leave a gap.
@@ -145,6 +160,9 @@ func (UnimplementedKeyServiceServer) GetTenantKey(context.Context, *GetTenantKey
 }
 func (UnimplementedKeyServiceServer) GetHead(context.Context, *GetHeadRequest) (*GetHeadResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetHead not implemented")
+}
+func (UnimplementedKeyServiceServer) ListHeads(context.Context, *ListHeadsRequest) (*ListHeadsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListHeads not implemented")
 }
 func (UnimplementedKeyServiceServer) LodgeHeads(context.Context, *LodgeHeadsRequest) (*LodgeHeadsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method LodgeHeads not implemented")
@@ -242,6 +260,24 @@ func _KeyService_GetHead_Handler(srv interface{}, ctx context.Context, dec func(
 	return interceptor(ctx, in, info, handler)
 }
 
+func _KeyService_ListHeads_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListHeadsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).ListHeads(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_ListHeads_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).ListHeads(ctx, req.(*ListHeadsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _KeyService_LodgeHeads_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(LodgeHeadsRequest)
 	if err := dec(in); err != nil {
@@ -282,6 +318,10 @@ var KeyService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetHead",
 			Handler:    _KeyService_GetHead_Handler,
+		},
+		{
+			MethodName: "ListHeads",
+			Handler:    _KeyService_ListHeads_Handler,
 		},
 		{
 			MethodName: "LodgeHeads",

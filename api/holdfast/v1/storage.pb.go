@@ -250,7 +250,9 @@ type GetBlocksRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	// Up to 4,096.
-	Ids           [][]byte `protobuf:"bytes,2,rep,name=ids,proto3" json:"ids,omitempty"`
+	Ids [][]byte `protobuf:"bytes,2,rep,name=ids,proto3" json:"ids,omitempty"`
+	// Set if a user asked for one small file by this name, which the server counts.
+	Name          []byte `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -295,6 +297,13 @@ func (x *GetBlocksRequest) GetVolume() *VolumeRef {
 func (x *GetBlocksRequest) GetIds() [][]byte {
 	if x != nil {
 		return x.Ids
+	}
+	return nil
+}
+
+func (x *GetBlocksRequest) GetName() []byte {
+	if x != nil {
+		return x.Name
 	}
 	return nil
 }
@@ -882,7 +891,9 @@ type ProveResponse struct {
 	//
 	//	*ProveResponse_Answer
 	//	*ProveResponse_Endorsement
-	Part          isProveResponse_Part `protobuf_oneof:"part"`
+	Part isProveResponse_Part `protobuf_oneof:"part"`
+	// With the endorsement, if the Huffman tree should change.
+	Proposal      *Proposal `protobuf:"bytes,3,opt,name=proposal,proto3" json:"proposal,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -942,6 +953,13 @@ func (x *ProveResponse) GetEndorsement() *Endorsement {
 	return nil
 }
 
+func (x *ProveResponse) GetProposal() *Proposal {
+	if x != nil {
+		return x.Proposal
+	}
+	return nil
+}
+
 type isProveResponse_Part interface {
 	isProveResponse_Part()
 }
@@ -960,6 +978,457 @@ func (*ProveResponse_Answer) isProveResponse_Part() {}
 
 func (*ProveResponse_Endorsement) isProveResponse_Part() {}
 
+// Proposal is advice. A tenant that takes it makes the new tree itself.
+type Proposal struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Rebuild bool                   `protobuf:"varint,1,opt,name=rebuild,proto3" json:"rebuild,omitempty"`
+	// Otherwise, the names of two small files that should swap places.
+	Hot           []byte `protobuf:"bytes,2,opt,name=hot,proto3" json:"hot,omitempty"`
+	Cold          []byte `protobuf:"bytes,3,opt,name=cold,proto3" json:"cold,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Proposal) Reset() {
+	*x = Proposal{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Proposal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Proposal) ProtoMessage() {}
+
+func (x *Proposal) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Proposal.ProtoReflect.Descriptor instead.
+func (*Proposal) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Proposal) GetRebuild() bool {
+	if x != nil {
+		return x.Rebuild
+	}
+	return false
+}
+
+func (x *Proposal) GetHot() []byte {
+	if x != nil {
+		return x.Hot
+	}
+	return nil
+}
+
+func (x *Proposal) GetCold() []byte {
+	if x != nil {
+		return x.Cold
+	}
+	return nil
+}
+
+type HoldRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HoldRequest) Reset() {
+	*x = HoldRequest{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HoldRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HoldRequest) ProtoMessage() {}
+
+func (x *HoldRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HoldRequest.ProtoReflect.Descriptor instead.
+func (*HoldRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *HoldRequest) GetVolume() *VolumeRef {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+type HoldResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HoldResponse) Reset() {
+	*x = HoldResponse{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HoldResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HoldResponse) ProtoMessage() {}
+
+func (x *HoldResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HoldResponse.ProtoReflect.Descriptor instead.
+func (*HoldResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{20}
+}
+
+type CollectRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CollectRequest) Reset() {
+	*x = CollectRequest{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CollectRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CollectRequest) ProtoMessage() {}
+
+func (x *CollectRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CollectRequest.ProtoReflect.Descriptor instead.
+func (*CollectRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *CollectRequest) GetVolume() *VolumeRef {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+type CollectResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Done  bool                   `protobuf:"varint,1,opt,name=done,proto3" json:"done,omitempty"`
+	// What was deleted from this volume.
+	Nodes         uint64 `protobuf:"varint,2,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	Blocks        uint64 `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Bytes         uint64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CollectResponse) Reset() {
+	*x = CollectResponse{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CollectResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CollectResponse) ProtoMessage() {}
+
+func (x *CollectResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CollectResponse.ProtoReflect.Descriptor instead.
+func (*CollectResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *CollectResponse) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
+func (x *CollectResponse) GetNodes() uint64 {
+	if x != nil {
+		return x.Nodes
+	}
+	return 0
+}
+
+func (x *CollectResponse) GetBlocks() uint64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
+func (x *CollectResponse) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+type RecoverRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the first message only: the volume, and the hash of the server's latest head,
+	// if it has one.
+	Volume   *VolumeRef `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Replaces []byte     `protobuf:"bytes,2,opt,name=replaces,proto3" json:"replaces,omitempty"`
+	// Up to 1,000 consecutive heads, and 200,000 in all messages.
+	Heads         [][]byte `protobuf:"bytes,3,rep,name=heads,proto3" json:"heads,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoverRequest) Reset() {
+	*x = RecoverRequest{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoverRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoverRequest) ProtoMessage() {}
+
+func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
+func (*RecoverRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *RecoverRequest) GetVolume() *VolumeRef {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *RecoverRequest) GetReplaces() []byte {
+	if x != nil {
+		return x.Replaces
+	}
+	return nil
+}
+
+func (x *RecoverRequest) GetHeads() [][]byte {
+	if x != nil {
+		return x.Heads
+	}
+	return nil
+}
+
+type RecoverResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Receipt       *Endorsement           `protobuf:"bytes,1,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoverResponse) Reset() {
+	*x = RecoverResponse{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoverResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoverResponse) ProtoMessage() {}
+
+func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
+func (*RecoverResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *RecoverResponse) GetReceipt() *Endorsement {
+	if x != nil {
+		return x.Receipt
+	}
+	return nil
+}
+
+type GetCountsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetCountsRequest) Reset() {
+	*x = GetCountsRequest{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetCountsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetCountsRequest) ProtoMessage() {}
+
+func (x *GetCountsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetCountsRequest.ProtoReflect.Descriptor instead.
+func (*GetCountsRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *GetCountsRequest) GetVolume() *VolumeRef {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+type GetCountsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the encoding of pkg/vfc.
+	Counts        []byte `protobuf:"bytes,1,opt,name=counts,proto3" json:"counts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetCountsResponse) Reset() {
+	*x = GetCountsResponse{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetCountsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetCountsResponse) ProtoMessage() {}
+
+func (x *GetCountsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetCountsResponse.ProtoReflect.Descriptor instead.
+func (*GetCountsResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *GetCountsResponse) GetCounts() []byte {
+	if x != nil {
+		return x.Counts
+	}
+	return nil
+}
+
 var File_holdfast_v1_storage_proto protoreflect.FileDescriptor
 
 const file_holdfast_v1_storage_proto_rawDesc = "" +
@@ -977,10 +1446,11 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x16\n" +
 	"\x06hashes\x18\x02 \x03(\fR\x06hashes\"(\n" +
 	"\x10GetNodesResponse\x12\x14\n" +
-	"\x05nodes\x18\x01 \x03(\fR\x05nodes\"T\n" +
+	"\x05nodes\x18\x01 \x03(\fR\x05nodes\"h\n" +
 	"\x10GetBlocksRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x10\n" +
-	"\x03ids\x18\x02 \x03(\fR\x03ids\"+\n" +
+	"\x03ids\x18\x02 \x03(\fR\x03ids\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\fR\x04name\"+\n" +
 	"\x11GetBlocksResponse\x12\x16\n" +
 	"\x06blocks\x18\x01 \x03(\fR\x06blocks\"u\n" +
 	"\x12FindMissingRequest\x12.\n" +
@@ -1010,11 +1480,36 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\fProveRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1c\n" +
-	"\tchallenge\x18\x03 \x01(\fR\tchallenge\"o\n" +
+	"\tchallenge\x18\x03 \x01(\fR\tchallenge\"\xa2\x01\n" +
 	"\rProveResponse\x12\x18\n" +
 	"\x06answer\x18\x01 \x01(\fH\x00R\x06answer\x12<\n" +
-	"\vendorsement\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementH\x00R\vendorsementB\x06\n" +
-	"\x04part2\xd8\x04\n" +
+	"\vendorsement\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementH\x00R\vendorsement\x121\n" +
+	"\bproposal\x18\x03 \x01(\v2\x15.holdfast.v1.ProposalR\bproposalB\x06\n" +
+	"\x04part\"J\n" +
+	"\bProposal\x12\x18\n" +
+	"\arebuild\x18\x01 \x01(\bR\arebuild\x12\x10\n" +
+	"\x03hot\x18\x02 \x01(\fR\x03hot\x12\x12\n" +
+	"\x04cold\x18\x03 \x01(\fR\x04cold\"=\n" +
+	"\vHoldRequest\x12.\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"\x0e\n" +
+	"\fHoldResponse\"@\n" +
+	"\x0eCollectRequest\x12.\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"i\n" +
+	"\x0fCollectResponse\x12\x12\n" +
+	"\x04done\x18\x01 \x01(\bR\x04done\x12\x14\n" +
+	"\x05nodes\x18\x02 \x01(\x04R\x05nodes\x12\x16\n" +
+	"\x06blocks\x18\x03 \x01(\x04R\x06blocks\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\"r\n" +
+	"\x0eRecoverRequest\x12.\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x1a\n" +
+	"\breplaces\x18\x02 \x01(\fR\breplaces\x12\x14\n" +
+	"\x05heads\x18\x03 \x03(\fR\x05heads\"E\n" +
+	"\x0fRecoverResponse\x122\n" +
+	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"B\n" +
+	"\x10GetCountsRequest\x12.\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"+\n" +
+	"\x11GetCountsResponse\x12\x16\n" +
+	"\x06counts\x18\x01 \x01(\fR\x06counts2\xf3\x06\n" +
 	"\x0eStorageService\x12G\n" +
 	"\bGetHeads\x12\x1c.holdfast.v1.GetHeadsRequest\x1a\x1d.holdfast.v1.GetHeadsResponse\x12G\n" +
 	"\bGetNodes\x12\x1c.holdfast.v1.GetNodesRequest\x1a\x1d.holdfast.v1.GetNodesResponse\x12L\n" +
@@ -1023,7 +1518,11 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\tPutPowers\x12\x1d.holdfast.v1.PutPowersRequest\x1a\x1e.holdfast.v1.PutPowersResponse\x12C\n" +
 	"\x06Upload\x12\x1a.holdfast.v1.UploadRequest\x1a\x1b.holdfast.v1.UploadResponse(\x01\x12A\n" +
 	"\x06Commit\x12\x1a.holdfast.v1.CommitRequest\x1a\x1b.holdfast.v1.CommitResponse\x12@\n" +
-	"\x05Prove\x12\x19.holdfast.v1.ProveRequest\x1a\x1a.holdfast.v1.ProveResponse0\x01B=Z;github.com/holdfast-pdp/holdfast/api/holdfast/v1;holdfastv1b\x06proto3"
+	"\x05Prove\x12\x19.holdfast.v1.ProveRequest\x1a\x1a.holdfast.v1.ProveResponse0\x01\x12=\n" +
+	"\x04Hold\x12\x18.holdfast.v1.HoldRequest\x1a\x19.holdfast.v1.HoldResponse0\x01\x12F\n" +
+	"\aCollect\x12\x1b.holdfast.v1.CollectRequest\x1a\x1c.holdfast.v1.CollectResponse0\x01\x12F\n" +
+	"\aRecover\x12\x1b.holdfast.v1.RecoverRequest\x1a\x1c.holdfast.v1.RecoverResponse(\x01\x12J\n" +
+	"\tGetCounts\x12\x1d.holdfast.v1.GetCountsRequest\x1a\x1e.holdfast.v1.GetCountsResponseB=Z;github.com/holdfast-pdp/holdfast/api/holdfast/v1;holdfastv1b\x06proto3"
 
 var (
 	file_holdfast_v1_storage_proto_rawDescOnce sync.Once
@@ -1037,7 +1536,7 @@ func file_holdfast_v1_storage_proto_rawDescGZIP() []byte {
 	return file_holdfast_v1_storage_proto_rawDescData
 }
 
-var file_holdfast_v1_storage_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_holdfast_v1_storage_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_holdfast_v1_storage_proto_goTypes = []any{
 	(*GetHeadsRequest)(nil),     // 0: holdfast.v1.GetHeadsRequest
 	(*GetHeadsResponse)(nil),    // 1: holdfast.v1.GetHeadsResponse
@@ -1057,42 +1556,65 @@ var file_holdfast_v1_storage_proto_goTypes = []any{
 	(*CommitResponse)(nil),      // 15: holdfast.v1.CommitResponse
 	(*ProveRequest)(nil),        // 16: holdfast.v1.ProveRequest
 	(*ProveResponse)(nil),       // 17: holdfast.v1.ProveResponse
-	(*VolumeRef)(nil),           // 18: holdfast.v1.VolumeRef
-	(*Endorsement)(nil),         // 19: holdfast.v1.Endorsement
+	(*Proposal)(nil),            // 18: holdfast.v1.Proposal
+	(*HoldRequest)(nil),         // 19: holdfast.v1.HoldRequest
+	(*HoldResponse)(nil),        // 20: holdfast.v1.HoldResponse
+	(*CollectRequest)(nil),      // 21: holdfast.v1.CollectRequest
+	(*CollectResponse)(nil),     // 22: holdfast.v1.CollectResponse
+	(*RecoverRequest)(nil),      // 23: holdfast.v1.RecoverRequest
+	(*RecoverResponse)(nil),     // 24: holdfast.v1.RecoverResponse
+	(*GetCountsRequest)(nil),    // 25: holdfast.v1.GetCountsRequest
+	(*GetCountsResponse)(nil),   // 26: holdfast.v1.GetCountsResponse
+	(*VolumeRef)(nil),           // 27: holdfast.v1.VolumeRef
+	(*Endorsement)(nil),         // 28: holdfast.v1.Endorsement
 }
 var file_holdfast_v1_storage_proto_depIdxs = []int32{
-	18, // 0: holdfast.v1.GetHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	19, // 1: holdfast.v1.GetHeadsResponse.receipt:type_name -> holdfast.v1.Endorsement
-	18, // 2: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
-	18, // 3: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
-	18, // 4: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 0: holdfast.v1.GetHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 1: holdfast.v1.GetHeadsResponse.receipt:type_name -> holdfast.v1.Endorsement
+	27, // 2: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 3: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 4: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
 	7,  // 5: holdfast.v1.FindMissingRequest.blocks:type_name -> holdfast.v1.BlockQuery
-	18, // 6: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 6: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
 	12, // 7: holdfast.v1.UploadRequest.blocks:type_name -> holdfast.v1.Block
-	19, // 8: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
-	18, // 9: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
-	19, // 10: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
-	0,  // 11: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
-	2,  // 12: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
-	4,  // 13: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
-	6,  // 14: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
-	9,  // 15: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
-	11, // 16: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
-	14, // 17: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
-	16, // 18: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
-	1,  // 19: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
-	3,  // 20: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
-	5,  // 21: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
-	8,  // 22: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
-	10, // 23: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
-	13, // 24: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
-	15, // 25: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
-	17, // 26: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
-	19, // [19:27] is the sub-list for method output_type
-	11, // [11:19] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	28, // 8: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
+	27, // 9: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 10: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
+	18, // 11: holdfast.v1.ProveResponse.proposal:type_name -> holdfast.v1.Proposal
+	27, // 12: holdfast.v1.HoldRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 13: holdfast.v1.CollectRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 14: holdfast.v1.RecoverRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 15: holdfast.v1.RecoverResponse.receipt:type_name -> holdfast.v1.Endorsement
+	27, // 16: holdfast.v1.GetCountsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	0,  // 17: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
+	2,  // 18: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
+	4,  // 19: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
+	6,  // 20: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
+	9,  // 21: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
+	11, // 22: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
+	14, // 23: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
+	16, // 24: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
+	19, // 25: holdfast.v1.StorageService.Hold:input_type -> holdfast.v1.HoldRequest
+	21, // 26: holdfast.v1.StorageService.Collect:input_type -> holdfast.v1.CollectRequest
+	23, // 27: holdfast.v1.StorageService.Recover:input_type -> holdfast.v1.RecoverRequest
+	25, // 28: holdfast.v1.StorageService.GetCounts:input_type -> holdfast.v1.GetCountsRequest
+	1,  // 29: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
+	3,  // 30: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
+	5,  // 31: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
+	8,  // 32: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
+	10, // 33: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
+	13, // 34: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
+	15, // 35: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
+	17, // 36: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
+	20, // 37: holdfast.v1.StorageService.Hold:output_type -> holdfast.v1.HoldResponse
+	22, // 38: holdfast.v1.StorageService.Collect:output_type -> holdfast.v1.CollectResponse
+	24, // 39: holdfast.v1.StorageService.Recover:output_type -> holdfast.v1.RecoverResponse
+	26, // 40: holdfast.v1.StorageService.GetCounts:output_type -> holdfast.v1.GetCountsResponse
+	29, // [29:41] is the sub-list for method output_type
+	17, // [17:29] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_holdfast_v1_storage_proto_init() }
@@ -1111,7 +1633,7 @@ func file_holdfast_v1_storage_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holdfast_v1_storage_proto_rawDesc), len(file_holdfast_v1_storage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

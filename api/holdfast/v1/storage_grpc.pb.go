@@ -27,6 +27,10 @@ const (
 	StorageService_Upload_FullMethodName      = "/holdfast.v1.StorageService/Upload"
 	StorageService_Commit_FullMethodName      = "/holdfast.v1.StorageService/Commit"
 	StorageService_Prove_FullMethodName       = "/holdfast.v1.StorageService/Prove"
+	StorageService_Hold_FullMethodName        = "/holdfast.v1.StorageService/Hold"
+	StorageService_Collect_FullMethodName     = "/holdfast.v1.StorageService/Collect"
+	StorageService_Recover_FullMethodName     = "/holdfast.v1.StorageService/Recover"
+	StorageService_GetCounts_FullMethodName   = "/holdfast.v1.StorageService/GetCounts"
 )
 
 // StorageServiceClient is the client API for StorageService service.
@@ -58,6 +62,18 @@ type StorageServiceClient interface {
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitResponse, error)
 	// Prove answers a challenge.
 	Prove(ctx context.Context, in *ProveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ProveResponse], error)
+	// Hold keeps garbage collection away, for as long as the call lasts, from the
+	// versions that are kept now and from all that is uploaded or found meanwhile. The
+	// one response says that it is in force.
+	Hold(ctx context.Context, in *HoldRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[HoldResponse], error)
+	// Collect deletes what no kept version of a volume needs, and gives the space
+	// back. It responds every second, and last with the result.
+	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CollectResponse], error)
+	// Recover is Commit after a rollback. It takes the heads that the server lacks,
+	// and last a new one that gives those versions up.
+	Recover(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RecoverRequest, RecoverResponse], error)
+	// GetCounts returns how often a volume's small files were asked for by name.
+	GetCounts(ctx context.Context, in *GetCountsRequest, opts ...grpc.CallOption) (*GetCountsResponse, error)
 }
 
 type storageServiceClient struct {
@@ -169,6 +185,67 @@ func (c *storageServiceClient) Prove(ctx context.Context, in *ProveRequest, opts
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type StorageService_ProveClient = grpc.ServerStreamingClient[ProveResponse]
 
+func (c *storageServiceClient) Hold(ctx context.Context, in *HoldRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[HoldResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &StorageService_ServiceDesc.Streams[3], StorageService_Hold_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[HoldRequest, HoldResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_HoldClient = grpc.ServerStreamingClient[HoldResponse]
+
+func (c *storageServiceClient) Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CollectResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &StorageService_ServiceDesc.Streams[4], StorageService_Collect_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CollectRequest, CollectResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_CollectClient = grpc.ServerStreamingClient[CollectResponse]
+
+func (c *storageServiceClient) Recover(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RecoverRequest, RecoverResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &StorageService_ServiceDesc.Streams[5], StorageService_Recover_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RecoverRequest, RecoverResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_RecoverClient = grpc.ClientStreamingClient[RecoverRequest, RecoverResponse]
+
+func (c *storageServiceClient) GetCounts(ctx context.Context, in *GetCountsRequest, opts ...grpc.CallOption) (*GetCountsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetCountsResponse)
+	err := c.cc.Invoke(ctx, StorageService_GetCounts_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // StorageServiceServer is the server API for StorageService service.
 // All implementations must embed UnimplementedStorageServiceServer
 // for forward compatibility.
@@ -198,6 +275,18 @@ type StorageServiceServer interface {
 	Commit(context.Context, *CommitRequest) (*CommitResponse, error)
 	// Prove answers a challenge.
 	Prove(*ProveRequest, grpc.ServerStreamingServer[ProveResponse]) error
+	// Hold keeps garbage collection away, for as long as the call lasts, from the
+	// versions that are kept now and from all that is uploaded or found meanwhile. The
+	// one response says that it is in force.
+	Hold(*HoldRequest, grpc.ServerStreamingServer[HoldResponse]) error
+	// Collect deletes what no kept version of a volume needs, and gives the space
+	// back. It responds every second, and last with the result.
+	Collect(*CollectRequest, grpc.ServerStreamingServer[CollectResponse]) error
+	// Recover is Commit after a rollback. It takes the heads that the server lacks,
+	// and last a new one that gives those versions up.
+	Recover(grpc.ClientStreamingServer[RecoverRequest, RecoverResponse]) error
+	// GetCounts returns how often a volume's small files were asked for by name.
+	GetCounts(context.Context, *GetCountsRequest) (*GetCountsResponse, error)
 	mustEmbedUnimplementedStorageServiceServer()
 }
 
@@ -231,6 +320,18 @@ func (UnimplementedStorageServiceServer) Commit(context.Context, *CommitRequest)
 }
 func (UnimplementedStorageServiceServer) Prove(*ProveRequest, grpc.ServerStreamingServer[ProveResponse]) error {
 	return status.Error(codes.Unimplemented, "method Prove not implemented")
+}
+func (UnimplementedStorageServiceServer) Hold(*HoldRequest, grpc.ServerStreamingServer[HoldResponse]) error {
+	return status.Error(codes.Unimplemented, "method Hold not implemented")
+}
+func (UnimplementedStorageServiceServer) Collect(*CollectRequest, grpc.ServerStreamingServer[CollectResponse]) error {
+	return status.Error(codes.Unimplemented, "method Collect not implemented")
+}
+func (UnimplementedStorageServiceServer) Recover(grpc.ClientStreamingServer[RecoverRequest, RecoverResponse]) error {
+	return status.Error(codes.Unimplemented, "method Recover not implemented")
+}
+func (UnimplementedStorageServiceServer) GetCounts(context.Context, *GetCountsRequest) (*GetCountsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetCounts not implemented")
 }
 func (UnimplementedStorageServiceServer) mustEmbedUnimplementedStorageServiceServer() {}
 func (UnimplementedStorageServiceServer) testEmbeddedByValue()                        {}
@@ -372,6 +473,53 @@ func _StorageService_Prove_Handler(srv interface{}, stream grpc.ServerStream) er
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type StorageService_ProveServer = grpc.ServerStreamingServer[ProveResponse]
 
+func _StorageService_Hold_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(HoldRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(StorageServiceServer).Hold(m, &grpc.GenericServerStream[HoldRequest, HoldResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_HoldServer = grpc.ServerStreamingServer[HoldResponse]
+
+func _StorageService_Collect_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(CollectRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(StorageServiceServer).Collect(m, &grpc.GenericServerStream[CollectRequest, CollectResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_CollectServer = grpc.ServerStreamingServer[CollectResponse]
+
+func _StorageService_Recover_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(StorageServiceServer).Recover(&grpc.GenericServerStream[RecoverRequest, RecoverResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type StorageService_RecoverServer = grpc.ClientStreamingServer[RecoverRequest, RecoverResponse]
+
+func _StorageService_GetCounts_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetCountsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(StorageServiceServer).GetCounts(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: StorageService_GetCounts_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(StorageServiceServer).GetCounts(ctx, req.(*GetCountsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // StorageService_ServiceDesc is the grpc.ServiceDesc for StorageService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -399,6 +547,10 @@ var StorageService_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Commit",
 			Handler:    _StorageService_Commit_Handler,
 		},
+		{
+			MethodName: "GetCounts",
+			Handler:    _StorageService_GetCounts_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -415,6 +567,21 @@ var StorageService_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "Prove",
 			Handler:       _StorageService_Prove_Handler,
 			ServerStreams: true,
+		},
+		{
+			StreamName:    "Hold",
+			Handler:       _StorageService_Hold_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Collect",
+			Handler:       _StorageService_Collect_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Recover",
+			Handler:       _StorageService_Recover_Handler,
+			ClientStreams: true,
 		},
 	},
 	Metadata: "holdfast/v1/storage.proto",

@@ -99,11 +99,23 @@ func (v *Volume) Large(name string, n int, holes ...int) *Volume {
 	return v
 }
 
+// Remove removes a file or a folder.
+func (v *Volume) Remove(name string) *Volume {
+	must(v.index.Remove(name))
+	return v
+}
+
+// Forget makes the next version the oldest that is kept.
+func (v *Volume) Forget() *Volume {
+	v.next.Kept.Expired = v.next.Version - 1
+	return v
+}
+
 // Commit signs the next version.
 func (v *Volume) Commit() *Volume {
 	check(v.index.Flush(&v.next, v.store))
 	v.Head = must(v.next.Sign(v.Key))
-	v.next = v.Head.Next(v.Head.Time)
+	v.next = v.Head.Next(v.Head.Time, volume.Change{})
 	return v
 }
 
@@ -117,3 +129,9 @@ func (v *Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
 
 // Powers implements challenge.Source.
 func (v *Volume) Powers() (*bls.Powers, error) { return v.powers, nil }
+
+// Entry adds any entry.
+func (v *Volume) Entry(e volume.Entry) *Volume {
+	check(v.index.Put(e))
+	return v
+}

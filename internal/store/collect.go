@@ -1,0 +1,169 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+const (
+	// A segment is rewritten when one part in wasteShare of it is garbage. That bounds
+	// both the space that stays lost and the bytes copied for each byte freed.
+	wasteShare = 10
+	// segmentsPerScan bounds the locations that are held in memory.
+	segmentsPerScan = 32
+	moveBytes       = 8 << 20
+)
+
+// Collect deletes what no kept version of the volume needs, and gives disk space back.
+// It is safe beside all other calls.
+func (v Volume) Collect(ctx context.Context) (Totals, error) {
+	return v.store.collect(ctx, 0, func(id volume.ID) bool { return id == v.id })
+}
+
+// Collect is Volume.Collect for all volumes, but it spares blocks younger than grace.
+func (s *Store) Collect(ctx context.Context, grace time.Duration) (Totals, error) {
+	if s.tidy.Swap(true) {
+		return Totals{}, nil
+	}
+	return s.collect(ctx, grace, func(volume.ID) bool { return true })
+}
+
+func (s *Store) collect(ctx context.Context, grace time.Duration, chosen func(volume.ID) bool) (deleted Totals, err error) {
+	s.collecting.Lock()
+	defer s.collecting.Unlock()
+	unfinished := false
+	defer func() {
+		if unfinished || err != nil {
+			s.tidy.Store(false)
+		}
+	}()
+	// What a corrupt index has lost track of would look like garbage.
+	ids, err := s.Volumes()
+	if err := cmp.Or(err, s.CheckIndex()); err != nil {
+		return deleted, err
+	}
+	for _, id := range slices.DeleteFunc(ids, func(id volume.ID) bool { return !chosen(id) }) {
+		swept, spared, sweepErr := s.Volume(id).sweep(ctx, grace)
+		deleted.Add(swept)
+		unfinished, err = unfinished || spared, errors.Join(err, sweepErr)
+	}
+	return deleted, errors.Join(err, s.compact(ctx))
+}
+
+// A resident is a block in a segment.
+type resident struct {
+	volume Volume
+	id     []byte
+	at     location
+}
+
+func (s *Store) eachResident(ctx context.Context, visit func(resident)) error {
+	ids, err := s.Volumes()
+	for i := 0; i < len(ids) && err == nil; i++ {
+		v := s.Volume(ids[i])
+		err = v.scan(ctx, blocksBucket, func(page []record) error {
+			for _, r := range page {
+				if record := parseBlockRecord(r.value); record != nil {
+					visit(resident{v, r.key, record.at})
+				}
+			}
+			return nil
+		})
+	}
+	return err
+}
+
+// compact deletes the segments that are largely garbage, after moving the rest out.
+func (s *Store) compact(ctx context.Context) error {
+	sizes, err := s.payloads.sizes()
+	if err != nil {
+		return err
+	}
+	live := map[uint64]uint64{}
+	if err := s.eachResident(ctx, func(r resident) { live[r.at.segment] += uint64(r.at.size) }); err != nil {
+		return err
+	}
+	maps.DeleteFunc(sizes, func(segment, size uint64) bool {
+		return live[segment] > size-size/wasteShare || live[segment] == size && size > 0
+	})
+	// The emptiest go first: on a full disk, they make the room to move the others.
+	wasteful := slices.SortedFunc(maps.Keys(sizes), func(a, b uint64) int { return cmp.Compare(live[a], live[b]) })
+	wasteful = slices.DeleteFunc(wasteful, func(segment uint64) bool {
+		if s.payloads.retire(segment) {
+			return false
+		}
+		s.tidy.Store(false)
+		return true
+	})
+	for group := range slices.Chunk(wasteful, segmentsPerScan) {
+		// Only a scan that begins after the retirement is sure to find all residents.
+		residents := map[uint64][]resident{}
+		scanErr := s.eachResident(ctx, func(r resident) {
+			if slices.Contains(group, r.at.segment) {
+				residents[r.at.segment] = append(residents[r.at.segment], r)
+			}
+		})
+		if scanErr != nil {
+			return scanErr
+		}
+		for _, segment := range group {
+			err = errors.Join(err, s.evacuate(ctx, segment, residents[segment]))
+		}
+	}
+	return asFull(err)
+}
+
+func (s *Store) evacuate(ctx context.Context, segment uint64, residents []resident) error {
+	slices.SortFunc(residents, func(a, b resident) int { return cmp.Compare(a.at.number, b.at.number) })
+	for len(residents) > 0 {
+		var data [][]byte
+		for size := 0; len(data) < min(len(residents), deletesPerCommit) && size < moveBytes; {
+			block, err := s.payloads.read(residents[len(data)].at, nil)
+			if err := cmp.Or(err, ctx.Err()); err != nil {
+				return err
+			}
+			if len(block) == 0 { // someone may yet get it out of the file
+				return fmt.Errorf("segment %d has blocks that are needed and can't be read, so it stays; 'css check' lists them", segment)
+			}
+			data, size = append(data, block), size+len(block)
+		}
+		if err := s.move(residents[:len(data)], data); err != nil {
+			return err
+		}
+		residents = residents[len(data):]
+	}
+	return s.payloads.remove(segment)
+}
+
+// move may use the reserve, which is there for this.
+func (s *Store) move(residents []resident, data [][]byte) error {
+	locations, err := s.payloads.append(data)
+	if err != nil {
+		return err
+	}
+	defer s.payloads.settle(locations)
+	return s.index.Update(func(tx *bbolt.Tx) error {
+		for i, r := range residents {
+			blocks := r.volume.bucket(tx, blocksBucket)
+			value, _ := boltdb.Get(blocks, r.id) // a corrupt record leads nowhere either way
+			// An upload may have replaced the block meanwhile.
+			if record := parseBlockRecord(value); record != nil && record.at == r.at {
+				record.at = locations[i]
+				if err := boltdb.Put(blocks, r.id, record.encode()); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+}

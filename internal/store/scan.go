@@ -1,0 +1,76 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// recordsPerPage bounds what a scan holds in memory, and how long its transactions last.
+const recordsPerPage = 2048
+
+// CheckIndex verifies the structure of the index's file.
+func (s *Store) CheckIndex() error { return s.index.Check() }
+
+// Volumes lists the volumes that have any record.
+func (s *Store) Volumes() (ids []volume.ID, _ error) {
+	err := s.index.View(func(tx *bbolt.Tx) error {
+		return boltdb.Bucket(tx, volumesBucket).ForEach(func(path, _ []byte) error {
+			if len(path) > 1<<10 {
+				return boltdb.ErrCorrupt
+			}
+			tenant, name, _ := strings.Cut(string(path), "/")
+			ids = append(ids, volume.ID{Tenant: tenant, Volume: name})
+			return nil
+		})
+	})
+	return ids, err
+}
+
+// A record is a key and its value, or why it has none.
+type record struct {
+	key, value []byte
+	err        error
+}
+
+// scan passes the records of a bucket to visit, a page at a time, outside any transaction.
+func (v Volume) scan(ctx context.Context, bucket string, visit func([]record) error) error {
+	for from := []byte{}; from != nil; {
+		var page []record
+		err := v.store.index.View(func(tx *bbolt.Tx) (err error) {
+			if err := v.checkBuckets(tx); err != nil {
+				return err
+			}
+			page, from, err = readPage(v.bucket(tx, bucket), from)
+			return err
+		})
+		if err := errors.Join(visit(page), err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func readPage(b *bbolt.Bucket, from []byte) (page []record, next []byte, _ error) {
+	cursor, size := b.Cursor(), 0
+	for key, stored := cursor.Seek(from); key != nil; key, stored = cursor.Next() {
+		// Keys out of order could send the scan round in circles.
+		if len(key) > len(bls.ID{}) || bytes.Compare(key, from) < 0 {
+			return page, nil, fmt.Errorf("%w: its keys are out of order", boltdb.ErrCorrupt)
+		}
+		if from = bytes.Clone(key); len(page) == recordsPerPage || size > 16<<20 {
+			return page, from, nil
+		}
+		value, err := boltdb.Value(key, stored)
+		page, size = append(page, record{from, value, err}), size+len(value)
+	}
+	return page, nil, nil
+}

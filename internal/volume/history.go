@@ -1,0 +1,172 @@
+package volume
+
+import (
+	"math"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/wire"
+)
+
+// An Op is what a version did.
+type Op byte
+
+// The operations. Those up to OpRecover change what the files hold.
+const (
+	OpPut Op = iota
+	OpRemove
+	OpEdit
+	OpRecover
+	OpRetain
+	OpExpire
+	OpSwap
+	OpRebuild
+)
+
+var opNames = [...]string{"put", "rm", "edit", "recover", "retention", "expire", "swap", "rebuild"}
+
+func (op Op) String() string { return opNames[op] }
+
+// ChangesFiles reports whether op is more than housekeeping.
+func (op Op) ChangesFiles() bool { return op <= OpRecover }
+
+const maxSubjectSize = 255
+
+// A Change says what a version did.
+type Change struct {
+	Op Op
+	// Subject is a name that all changed files lie under. Empty means the whole volume.
+	Subject string
+}
+
+// NewChange returns the change whose subject is the longest that covers all names.
+func NewChange(op Op, names ...string) Change {
+	if len(names) == 0 {
+		return Change{Op: op}
+	}
+	subject := names[0]
+	for len(subject) > maxSubjectSize || slices.ContainsFunc(names, func(name string) bool { return !Under(name, subject) }) {
+		if subject = path.Dir(subject); subject == "." {
+			return Change{Op: op}
+		}
+	}
+	return Change{op, subject}
+}
+
+func (c Change) append(b []byte) []byte { return wire.AppendBytes(append(b, byte(c.Op)), c.Subject) }
+
+func readChange(r *wire.Reader) Change {
+	return Change{Op(r.Count(len(opNames) - 1)), string(r.Bytes(maxSubjectSize))}
+}
+
+// MaxLost bounds the runs of lost versions that a head lists.
+const MaxLost = 32
+
+// Kept says which versions the server must hold. It is the only thing that excuses
+// a missing block, and a later head can't take the excuse back.
+type Kept struct {
+	Retention Retention
+	// Expired is the latest version that the retention has let go. So are all before it.
+	Expired uint64
+	// Lost are the versions after that which the server rolled back, and which the
+	// tenant has given up. They ascend.
+	Lost []Versions
+}
+
+// Versions is a run of versions, both ends included.
+type Versions struct{ First, Last uint64 }
+
+// A Retention keeps each state of the files that one of its rules keeps. The zero
+// Retention keeps all. A state lasts from one version that changes files to the
+// next, so housekeeping pushes nothing out.
+type Retention struct {
+	// States keeps that many of the latest.
+	States uint64
+	// Age keeps those that were current that long ago, or since. It is in whole seconds.
+	Age time.Duration
+}
+
+// Has reports whether a version, which is not after the head's own, is kept.
+func (k Kept) Has(version uint64) bool {
+	return version > k.Expired && !slices.ContainsFunc(k.Lost, func(run Versions) bool { return run.First <= version && version <= run.Last })
+}
+
+// within reports whether k keeps none of the versions that earlier had let go.
+func (k Kept) within(earlier Kept) bool {
+	for _, gone := range earlier.Lost {
+		first := max(gone.First, k.Expired+1)
+		if first <= gone.Last && !slices.ContainsFunc(k.Lost, func(run Versions) bool { return run.First <= first && gone.Last <= run.Last }) {
+			return false
+		}
+	}
+	return k.Expired >= earlier.Expired
+}
+
+// Lose gives up a run of versions that ends after all that k has lost so far.
+func (k *Kept) Lose(run Versions) {
+	n := len(k.Lost)
+	for ; n > 0 && k.Lost[n-1].Last+1 >= run.First; n-- {
+		run.First = min(run.First, k.Lost[n-1].First)
+	}
+	k.Lost = append(k.Lost[:n:n], run) // a copy: the head before shares the list
+	k.ExpireThrough(k.Expired)
+}
+
+// ExpireThrough lets go of all up to a version, and of any lost run that touches it.
+func (k *Kept) ExpireThrough(version uint64) {
+	for k.Expired = max(k.Expired, version); len(k.Lost) > 0 && k.Lost[0].First <= k.Expired+1; k.Lost = k.Lost[1:] {
+		k.Expired = max(k.Expired, k.Lost[0].Last)
+	}
+}
+
+// Expire applies the retention at the head's time. at returns any earlier version
+// that is kept.
+func (h *Head) Expire(at func(version uint64) *Head) {
+	rule := h.Kept.Retention
+	if rule == (Retention{}) {
+		return
+	}
+	var later uint64    // states after the one at hand
+	var ended time.Time // when the next of those began
+	for version := h.Version; version > h.Kept.Expired; version-- {
+		if !h.Kept.Has(version) {
+			continue
+		}
+		if later >= max(rule.States, 1) && (rule.Age == 0 || h.Time.Sub(ended) >= rule.Age) {
+			h.Kept.ExpireThrough(version)
+			return
+		}
+		head := h
+		if version < h.Version {
+			head = at(version)
+		}
+		if head.Change.Op.ChangesFiles() {
+			later, ended = later+1, head.Time
+		}
+	}
+}
+
+func (k Kept) append(b []byte) []byte {
+	for _, v := range []uint64{k.Retention.States, uint64(k.Retention.Age / time.Second), k.Expired, uint64(len(k.Lost))} {
+		b = wire.AppendUint(b, v)
+	}
+	for _, run := range k.Lost {
+		b = wire.AppendUint(wire.AppendUint(b, run.First), run.Last)
+	}
+	return b
+}
+
+// readKept refuses what would let go of the head's own version.
+func readKept(r *wire.Reader, version uint64) Kept {
+	k := Kept{Retention{r.Uint(), time.Duration(r.UintMax(uint64(math.MaxInt64/time.Second))) * time.Second}, r.UintMax(version - 1), nil}
+	after := k.Expired
+	for range r.Count(MaxLost) {
+		run := Versions{r.Uint(), r.UintMax(version - 1)}
+		if run.First <= after+1 || run.First > run.Last {
+			r.Fail("the lost versions are out of order")
+		}
+		k.Lost, after = append(k.Lost, run), run.Last
+	}
+	return k
+}

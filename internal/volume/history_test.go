@@ -1,0 +1,80 @@
+package volume
+
+import (
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestExpire(t *testing.T) {
+	// One version an hour. The states begin at versions 1, 3, 4 and 7.
+	ops := []Op{OpPut, OpSwap, OpEdit, OpRemove, OpRebuild, OpSwap, OpPut, OpExpire}
+	at := func(version uint64) *Head {
+		return &Head{Version: version, Time: time.Unix(int64(version)*3600, 0), Change: Change{Op: ops[version-1]}}
+	}
+	for _, c := range []struct {
+		kept Kept
+		want uint64
+	}{
+		{Kept{}, 0},
+		{Kept{Retention: Retention{States: 1}}, 6},
+		{Kept{Retention: Retention{States: 2}}, 3},
+		{Kept{Retention: Retention{States: 4}}, 0},
+		{Kept{Retention: Retention{States: 4}, Expired: 5}, 5},
+		{Kept{Retention: Retention{Age: time.Second}}, 6},
+		{Kept{Retention: Retention{Age: 4 * time.Hour}}, 3},
+		{Kept{Retention: Retention{Age: 4*time.Hour + time.Second}}, 2},
+		{Kept{Retention: Retention{States: 3, Age: time.Second}}, 2},
+		{Kept{Retention: Retention{States: 1, Age: 2 * time.Hour}}, 3},
+		{Kept{Retention: Retention{States: 2}, Lost: []Versions{{4, 6}}}, 2}, // a lost state does not count
+		{Kept{Retention: Retention{States: 1}, Lost: []Versions{{4, 6}}}, 6},
+	} {
+		h := at(8)
+		h.Kept = c.kept
+		if h.Expire(at); h.Kept.Expired != c.want || !h.Kept.within(c.kept) {
+			t.Errorf("%+v becomes %+v, want %d expired", c.kept, h.Kept, c.want)
+		}
+	}
+}
+
+func TestAnExcuseCannotBeTakenBack(t *testing.T) {
+	earlier := Kept{Expired: 2, Lost: []Versions{{5, 7}}}
+	for _, later := range []Kept{{Expired: 1, Lost: earlier.Lost}, {Expired: 2}, {Expired: 6}, {Expired: 2, Lost: []Versions{{5, 6}}}} {
+		if later.within(earlier) {
+			t.Errorf("%+v may follow %+v", later, earlier)
+		}
+	}
+	for run, want := range map[Versions]Kept{
+		{9, 9}: {Expired: 2, Lost: []Versions{{5, 7}, {9, 9}}},
+		{8, 9}: {Expired: 2, Lost: []Versions{{5, 9}}},
+		{4, 9}: {Expired: 2, Lost: []Versions{{4, 9}}},
+		{1, 9}: {Expired: 9, Lost: []Versions{}},
+	} {
+		later := earlier
+		if later.Lose(run); !reflect.DeepEqual(later, want) || !later.within(earlier) || later.Has(run.Last) {
+			t.Errorf("losing %v gives %+v", run, later)
+		}
+	}
+}
+
+func TestSubjects(t *testing.T) {
+	for want, names := range map[string][]string{
+		"a/b": {"a/b"}, "a": {"a/b", "a/bc/d"}, "": {"a/b", "ab"}, "x": {"x/" + strings.Repeat("y", 300)},
+	} {
+		if got := NewChange(OpPut, names...).Subject; got != want {
+			t.Errorf("%.20q gives %q", names, got)
+		}
+	}
+}
+
+func TestCompareNames(t *testing.T) {
+	names := []string{"a", "a/", "a/b", "a.b", "a\x01", "a0", "\xff"}
+	for _, a := range names {
+		for _, b := range names {
+			if got, want := CompareNames(a, b), strings.Compare(Key(a), Key(b)); (got < 0) != (want < 0) || (got > 0) != (want > 0) {
+				t.Errorf("%q and %q: got %d", a, b, got)
+			}
+		}
+	}
+}

@@ -1,0 +1,229 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// RecoverOptions say how to go on after a rollback. The zero value only reports.
+type RecoverOptions struct {
+	// Source, if set, is stored under Name as by Put, on top of what the server offers.
+	// Only the blocks that the server lacks are sent.
+	Source, Name string
+	Put          PutOptions
+	// Adopt accepts that what the lost versions changed is lost, as far as Source does
+	// not cover it.
+	Adopt bool
+}
+
+// A RecoverResult describes a rollback, and what was done about it.
+type RecoverResult struct {
+	// Snapshot is the new version, once there is one.
+	Snapshot
+	// RolledBack is false if there was nothing to recover from.
+	RolledBack bool
+	// Offered is the server's latest version. Its number is zero if it has none.
+	Offered Version
+	// Lost are the versions that the server acknowledged and does not have.
+	Lost []Version
+	Put  *PutResult
+}
+
+// Recover ends a rollback with a new version, which follows the last acknowledged one,
+// has the files that the server offers and Source, and gives up the versions between.
+// Other agents accept it as they would any version. It needs the KMC.
+//
+// It refuses, with the result and an error that wraps ErrRollback, unless Adopt is set
+// or Source covers every name that the lost versions changed.
+func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverResult, error) {
+	var p *put
+	var err error
+	if options.Source != "" {
+		if p, err = newPathPut(options.Source, options.Name, options.Put); err != nil {
+			return nil, err
+		}
+	}
+	var result RecoverResult
+	err = v.withHold(ctx, func(s *session) (err error) {
+		if err = s.refresh(0); !errors.Is(err, ErrRollback) {
+			result.Snapshot = s.snapshot()
+			return err
+		}
+		lost, err := s.beginRecovery()
+		if err != nil {
+			return err
+		}
+		result.describe(s.recovery.offered, lost)
+		if uncovered := slices.IndexFunc(lost, func(h *volume.SignedHead) bool {
+			return h.Change.Op.ChangesFiles() && (p == nil || !volume.Under(h.Change.Subject, p.result.Name))
+		}); !options.Adopt && (uncovered >= 0 || p == nil) {
+			return errorf(ErrRollback, "%w: nothing was changed; give a SOURCE that covers the lost changes, or --adopt to give them up", ErrRollback)
+		}
+		if p != nil {
+			result.Put, err = p.outcome(p.carryOut(s))
+		} else {
+			_, err = s.commit(s.recovery.params, volume.Change{}, func(*draft) error { return nil })
+		}
+		if err == nil || result.Put != nil {
+			result.Snapshot = s.snapshot()
+		}
+		return err
+	})
+	if err != nil && !result.RolledBack {
+		return nil, err
+	}
+	return &result, err
+}
+
+func (r *RecoverResult) describe(offered *volume.SignedHead, lost []*volume.SignedHead) {
+	if r.RolledBack = true; offered != nil {
+		r.Offered = describeVersion(offered, true)
+	}
+	for _, head := range lost {
+		r.Lost = append(r.Lost, describeVersion(head, false))
+	}
+}
+
+// A recovery is a rollback that the next commit is to end.
+type recovery struct {
+	params  volume.Params
+	offered *volume.SignedHead // nil if the server has no head
+	// missing leads from the last head that the server shares up to the session's head.
+	missing []*volume.SignedHead
+}
+
+// beginRecovery makes the latest acknowledged head the session's, and returns the lost ones.
+// The KMC's history decides. The pin counts if it extends that, and is given up otherwise.
+func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
+	pin, err := s.pin(&s.state)
+	if err != nil {
+		return nil, err
+	}
+	known, lodged, err := s.knownHeads()
+	if err != nil {
+		return nil, err
+	}
+	if s.history, err = s.fetchHistory(1); err != nil {
+		return nil, err
+	}
+	r := &recovery{offered: s.history.latest(), params: cmp.Or(lodged, pin).Params}
+	fromPin, pinIsLinked := s.history.lacks(pin, known)
+	r.missing, _ = s.history.lacks(lodged, known) // the KMC has every head up to its latest
+	if lost = r.missing; pinIsLinked && len(fromPin) > 0 && (lodged == nil || slices.Contains(fromPin, lodged) || lodged.Version < fromPin[0].Version && len(lost) == 0) {
+		r.missing, lost = fromPin, fromPin
+	} else {
+		lost = slices.Concat(lost, slices.DeleteFunc(fromPin, func(h *volume.SignedHead) bool { return slices.Contains(r.missing, h) }))
+	}
+	if s.head, s.recovery = r.offered, r; len(r.missing) > 0 {
+		s.head = r.missing[len(r.missing)-1]
+	}
+	if s.head != nil && len(s.head.Kept.Lost) == volume.MaxLost {
+		return nil, fmt.Errorf("the volume has been recovered %d times with no version expiring; copy it to another volume", volume.MaxLost)
+	}
+	return lost, nil
+}
+
+// knownHeads returns, by their hashes, the heads of the agent's log and of the KMC.
+func (s *session) knownHeads() (known map[digest.Hash]*volume.SignedHead, lodged *volume.SignedHead, _ error) {
+	known = map[digest.Hash]*volume.SignedHead{}
+	for _, b := range append(s.loggedHeads(), s.state.Pin) {
+		if head, err := volume.ParseHead(b); err == nil {
+			known[head.Hash] = head
+		}
+	}
+	for from := uint64(1); ; from = lodged.Version + 1 {
+		ctx, cancel := context.WithTimeout(s.ctx, s.client.options.Timeout)
+		resp, err := s.client.kmc.ListHeads(ctx, &pb.ListHeadsRequest{Volume: s.ref, FromVersion: from})
+		cancel()
+		if err != nil || len(resp.GetHeads()) == 0 {
+			return known, lodged, transport.Explain("the KMC, which a recovery needs", err)
+		}
+		chain, err := volume.ParseChain(s.id, resp.GetHeads())
+		if err != nil {
+			return nil, nil, err
+		}
+		for _, lodged = range chain {
+			known[lodged.Hash] = lodged
+		}
+	}
+}
+
+// lacks returns head and those of its ancestors that h does not have, oldest first.
+// linked is false if some of them are not known.
+func (h history) lacks(head *volume.SignedHead, known map[digest.Hash]*volume.SignedHead) (missing []*volume.SignedHead, linked bool) {
+	if head == nil {
+		return nil, true
+	}
+	defer func() { slices.Reverse(missing) }()
+	for version, hash := head.Version, head.Hash; version > 0; version, hash = version-1, known[hash].Previous {
+		if has := h.at(version); has != nil && has.Hash == hash {
+			break
+		} else if known[hash] == nil {
+			return missing, false
+		}
+		missing = append(missing, known[hash])
+	}
+	return missing, true
+}
+
+// shape gives a draft the offered files, and has it give up the missing versions.
+func (r *recovery) shape(d *draft) {
+	var offered volume.Head
+	if r.offered != nil {
+		offered = r.offered.Head
+	}
+	d.force, d.head.Change = true, volume.Change{Op: volume.OpRecover}
+	d.head.Catalog, d.head.Small = offered.Catalog, offered.Small
+	if len(r.missing) > 0 {
+		first := r.missing[0].Version
+		d.head.Kept.Lose(volume.Versions{First: first, Last: d.head.Version - 1})
+		// On another history, the server may have let shared versions go.
+		d.head.Kept.ExpireThrough(min(offered.Kept.Expired, first-1))
+	}
+}
+
+func (s *session) proposeRecovery(head *volume.SignedHead) (*pb.Endorsement, error) {
+	stream, err := s.client.css.Recover(s.ctx)
+	if err != nil {
+		return nil, err
+	}
+	req := &pb.RecoverRequest{Volume: s.ref}
+	if offered := s.recovery.offered; offered != nil {
+		req.Replaces = offered.Hash[:]
+	}
+	for heads := range slices.Chunk(append(slices.Clip(s.recovery.missing), head), volume.MaxChain) {
+		for _, h := range heads {
+			req.Heads = append(req.Heads, h.Bytes)
+		}
+		if err := stream.Send(req); errors.Is(err, io.EOF) { // the reason is in the response
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		req = new(pb.RecoverRequest)
+	}
+	resp, err := stream.CloseAndRecv()
+	return resp.GetReceipt(), err
+}
+
+// endRecovery pins the new head in place of any other, and brings the KMC up to date.
+func (s *session) endRecovery(p page) error {
+	err := s.updateState(func(st *state) error {
+		s.logHeads(p.heads)
+		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.refresh(0)
+}
