@@ -21,9 +21,6 @@ import (
 	_ "github.com/holdfast-pdp/holdfast/internal/agentcli"
 	_ "github.com/holdfast-pdp/holdfast/internal/csscli"
 	_ "github.com/holdfast-pdp/holdfast/internal/kmccli"
-	"github.com/holdfast-pdp/holdfast/internal/local"
-	"github.com/holdfast-pdp/holdfast/internal/store"
-	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/test/rig"
 )
 
@@ -40,7 +37,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]command{
-			"servers": servers, "server": server, "exit": exit, "random": random, "flip": flip, "unquote-to": unquoteTo, "tmpfs": tmpfs,
+			"servers": servers, "server": server, "enroll": enroll, "exit": exit, "random": random, "flip": flip, "unquote-to": unquoteTo, "tmpfs": tmpfs,
 		},
 		Condition: func(name string) (bool, error) {
 			probe, known := map[string]string{
@@ -77,6 +74,11 @@ func servers(ts *testscript.TestScript, _ bool, flags []string) {
 	ts.Setenv("KMC", r.KMC.Address)
 	ts.Setenv("CSS", r.CSS.Address)
 	ts.Setenv("HOLDFAST_DIR", r.DirOf("tvm-agent"))
+}
+
+// enroll DIR ROLE NAME enrols another party.
+func enroll(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(rigOf(ts).Enroll(context.Background(), ts.MkAbs(args[0]), args[1], args[2]))
 }
 
 // server start|stop|kill|freeze|thaw kmc|css. To stop is to drain and exit with 0.
@@ -127,14 +129,7 @@ func unquoteTo(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(errors.Join(errName, errText, os.WriteFile(ts.MkAbs(name), []byte(text), 0o644)))
 }
 
-// flip NAME OFFSET flips a bit of the stored block of acme's file NAME at OFFSET. It
-// finds the place in a copy of the index, so the server can keep running.
+// flip NAME OFFSET flips a bit of the stored block of acme's file NAME at OFFSET.
 func flip(ts *testscript.TestScript, _ bool, args []string) {
-	dir, scratch := rigOf(ts).DirOf("css"), ts.MkAbs(".flip")
-	ts.Check(errors.Join(os.RemoveAll(scratch), os.CopyFS(scratch, os.DirFS(dir))))
-	st, err := store.Open(scratch, store.Options{ReadOnly: true})
-	ts.Check(err)
-	path, at, err := st.Volume(volume.ID{Tenant: "acme", Volume: "default"}).LocateFile(args[0], uint64(number(ts, args[1])))
-	ts.Check(errors.Join(err, st.Close()))
-	ts.Check(local.FlipBit(dir+path[len(scratch):], at+1))
+	ts.Check(rigOf(ts).CSS.Flip(args[0], uint64(number(ts, args[1]))))
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"path/filepath"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/local"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -28,6 +30,8 @@ type agent struct {
 	// store is the folder of the servers inside this process, if they are.
 	store    string
 	progress progress
+	// log, if set, takes the warnings of a command that runs until it is stopped.
+	log *slog.Logger
 }
 
 // Main runs the program and returns its exit code.
@@ -58,6 +62,8 @@ proof; 4 no verdict, the server did not answer; 5 some sources could not be read
 	root.AddCommand(a.enrollCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.rmCommand(), a.auditCommand(), a.demoCommand())
 	root.AddCommand(a.editCommands()...)
 	root.AddCommand(a.logCommand(), a.retentionCommand(), a.gcCommand(), a.recoverCommand(), a.hotCommand(), a.weightCommand(), a.rebalanceCommand())
+	root.AddCommand(a.repairCommand(), a.grantCommand(), a.revokeCommand(), a.grantsCommand(), a.evidenceCommand(), a.rotateCommand())
+	root.AddCommand(a.watchCommand(), a.gatewayCommand())
 	return cli.Main(root, exitCode)
 }
 
@@ -85,9 +91,12 @@ type localSettings struct {
 	Store []byte `json:"store_base64"` // a path need not be UTF-8
 }
 
-// withVolume calls do with the chosen volume, and with the local servers running if
-// the agent has them.
-func (a *agent) withVolume(cmd *cobra.Command, do func(*client.Volume) error) (err error) {
+func (a *agent) withVolume(cmd *cobra.Command, do func(*client.Volume) error) error {
+	return a.withClient(cmd, func(c *client.Client) error { return do(c.Volume(a.volume)) })
+}
+
+// withClient calls do with the local servers running, if the agent has them.
+func (a *agent) withClient(cmd *cobra.Command, do func(*client.Client) error) (err error) {
 	if a.timeout <= 0 {
 		return cli.Usagef("--timeout must be more than zero, not %v", a.timeout)
 	}
@@ -106,7 +115,7 @@ func (a *agent) withVolume(cmd *cobra.Command, do func(*client.Volume) error) (e
 	}
 	defer c.Close()
 	defer a.progress.clear()
-	return do(c.Volume(a.volume))
+	return do(c)
 }
 
 func (a *agent) startLocal(cmd *cobra.Command) (*local.Servers, error) {
@@ -127,6 +136,10 @@ func (a *agent) startLocal(cmd *cobra.Command) (*local.Servers, error) {
 }
 
 func (a *agent) warn(cmd *cobra.Command, message string) {
+	if a.log != nil {
+		a.log.Warn(message)
+		return
+	}
 	a.progress.interrupt(func() { fmt.Fprintf(cmd.ErrOrStderr(), "tvm-agent: warning: %s\n", cli.Line(message)) })
 }
 
@@ -140,13 +153,10 @@ func (a *agent) report(w io.Writer, asJSON any, asText func(io.Writer)) error {
 	return out.Flush()
 }
 
-// snapshotJSON begins the JSON of every command that works on a volume.
-type snapshotJSON struct {
-	Volume  string `json:"volume"`
-	Version uint64 `json:"version"`
-	Fresh   bool   `json:"freshness_confirmed"`
-}
+func (a *agent) snapshot(s client.Snapshot) report.Snapshot { return report.OfSnapshot(a.volume, s) }
 
-func (a *agent) snapshotJSON(s client.Snapshot) snapshotJSON {
-	return snapshotJSON{a.volume, s.Version, s.Fresh}
+func printDamage(w io.Writer, damage []report.Damage) {
+	for _, d := range damage {
+		fmt.Fprintf(w, "  %v\n", d)
+	}
 }

@@ -4,17 +4,35 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
+// sampleFlags say how large a sample is.
+func sampleFlags(flags *pflag.FlagSet, options *client.AuditOptions) {
+	flags.BoolVar(&options.KeepShape, "no-rebalance", false, "make no version, even if the server proposes to move hot files up")
+	flags.Float64Var(&options.Confidence, "confidence", client.DefaultConfidence, "the probability `P` with which the sample notices the loss")
+	flags.Float64Var(&options.Loss, "loss", client.DefaultLoss, "the share `P` of damaged blocks that the sample is to notice")
+}
+
+func checkSample(options client.AuditOptions) error {
+	_, err := challenge.SampleSize(options.Confidence, options.Loss)
+	return cli.Exit(cli.ExitUsage, err)
+}
+
 func (a *agent) auditCommand() *cobra.Command {
 	var options client.AuditOptions
+	var tenants []string
+	var all bool
 	cmd := &cobra.Command{
 		Use:   "audit [NAME...]",
 		Short: "Have the server prove that it holds the latest version",
@@ -25,109 +43,113 @@ By default it proves a random sample of 459 blocks and 459 small files, which no
 a loss of 1% with a probability of 99%. A sample will not find one bad block in a
 million; --full challenges them all.
 
+An auditor names a tenant, or several; with none it audits all that it has grants for.
+
 It exits with 0 if proved, 3 on damage, a rollback or a false proof, and 4 if the
 server did not answer.`,
 		Example: `  tvm-agent audit
   tvm-agent audit --full vm/disk.img
-  tvm-agent audit --confidence 0.999 --loss 0.001 --json`,
+  tvm-agent audit --confidence 0.999 --loss 0.001 --json
+  tvm-agent audit --tenant acme --evidence acme.evidence`,
 		ValidArgsFunction: a.completeNames,
 		RunE: func(cmd *cobra.Command, names []string) error {
-			if _, err := challenge.SampleSize(options.Confidence, options.Loss); err != nil {
-				return cli.Exit(cli.ExitUsage, err)
-			}
-			options.Names, options.Progress = names, a.progress.meter("audit", false)
-			var result *client.AuditResult
-			err := a.withVolume(cmd, func(v *client.Volume) (err error) {
-				result, err = v.Audit(cmd.Context(), options)
+			if err := checkSample(options); err != nil {
 				return err
-			})
-			if result == nil { // a local store that does not open has a verdict too
-				verdicts := map[cli.ExitCode]client.Verdict{cli.ExitDamaged: client.Damaged, cli.ExitNoVerdict: client.Unreachable}
-				if result = (&client.AuditResult{Verdict: verdicts[exitCode(err)]}); result.Verdict == "" {
-					return err
-				}
 			}
-			return errors.Join(err, a.reportAudit(cmd.OutOrStdout(), options, result, err))
+			options.Names = names
+			opened := false
+			err := a.withClient(cmd, func(c *client.Client) error {
+				opened, all = true, all || c.IsAuditor() && len(tenants) == 0
+				if all || len(tenants) > 1 {
+					return a.auditMany(cmd, c, tenants, all, options)
+				}
+				return a.auditOne(cmd, a.volumesOf(c, tenants)[0], options)
+			})
+			if !opened { // a local store that does not open has a verdict too
+				return a.endAudit(cmd, "", options, nil, err)
+			}
+			return err
 		},
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&options.Full, "full", false, "challenge every block, not a sample")
-	flags.BoolVar(&options.KeepShape, "no-rebalance", false, "make no version, even if the server proposes to move hot files up")
-	flags.Float64Var(&options.Confidence, "confidence", client.DefaultConfidence, "the probability `P` with which the sample notices the loss")
-	flags.Float64Var(&options.Loss, "loss", client.DefaultLoss, "the share `P` of damaged blocks that the sample is to notice")
+	flags.StringSliceVar(&tenants, "tenant", nil, "as an auditor, audit the volume of this `TENANT`; may be repeated")
+	flags.BoolVar(&all, "all", false, "audit every volume of the tenant, or every one that is granted")
+	flags.StringVar(&options.Evidence, "evidence", "", "save what the server signed at this `PATH`: a file, or a folder for many volumes")
+	sampleFlags(flags, &options)
 	return cmd
 }
 
-type auditJSON struct {
-	Verdict client.Verdict `json:"verdict"`
-	snapshotJSON
-	Complete          bool         `json:"complete"`
-	Confidence        float64      `json:"confidence,omitempty"`
-	Loss              float64      `json:"loss,omitempty"`
-	Entries           uint64       `json:"entries"`
-	Bytes             uint64       `json:"bytes"`
-	Blocks            uint64       `json:"blocks"`
-	BlocksChecked     uint64       `json:"blocks_checked"`
-	SmallFiles        uint64       `json:"small_files"`
-	SmallFilesChecked uint64       `json:"small_files_checked"`
-	ProofBytes        uint64       `json:"proof_bytes"`
-	Damaged           []damageJSON `json:"damaged"`
-	Truncated         bool         `json:"damaged_truncated,omitempty"`
-	Reshaped          uint64       `json:"rebalanced_in,omitempty"`
-	Error             string       `json:"error,omitempty"`
+// volumesOf returns the chosen volume of each tenant, or the agent's own.
+func (a *agent) volumesOf(c *client.Client, tenants []string) (volumes []*client.Volume) {
+	for _, tenant := range slices.Compact(slices.Sorted(slices.Values(tenants))) {
+		volumes = append(volumes, c.VolumeOf(strings.TrimSpace(tenant), a.volume))
+	}
+	if len(tenants) == 0 {
+		volumes = append(volumes, c.Volume(a.volume))
+	}
+	return volumes
 }
 
-func (a *agent) reportAudit(w io.Writer, options client.AuditOptions, r *client.AuditResult, cause error) error {
-	asJSON := auditJSON{
-		Verdict: r.Verdict, snapshotJSON: a.snapshotJSON(r.Snapshot), Complete: r.Complete, Entries: r.Entries, Bytes: r.Bytes,
-		Blocks: r.Blocks, BlocksChecked: r.BlocksChecked, SmallFiles: r.SmallFiles, SmallFilesChecked: r.SmallFilesChecked,
-		ProofBytes: r.ProofBytes, Damaged: damageInJSON(r.Damage), Truncated: r.Truncated, Reshaped: r.Reshaped,
-	}
-	if !r.Complete && !options.Full {
-		asJSON.Confidence, asJSON.Loss = options.Confidence, options.Loss
-	}
-	if cause != nil {
-		asJSON.Error = cause.Error()
-	}
-	return a.report(w, asJSON, func(w io.Writer) { a.printAudit(w, options, r) })
+func (a *agent) auditOne(cmd *cobra.Command, v *client.Volume, options client.AuditOptions) error {
+	options.Progress = a.progress.meter("audit", false)
+	result, err := v.Audit(cmd.Context(), options)
+	a.progress.clear()
+	return a.endAudit(cmd, v.Tenant(), options, result, err)
 }
 
-func (a *agent) printAudit(w io.Writer, options client.AuditOptions, r *client.AuditResult) {
+// endAudit reports whatever has a verdict.
+func (a *agent) endAudit(cmd *cobra.Command, tenant string, options client.AuditOptions, result *client.AuditResult, err error) error {
+	if result == nil {
+		verdicts := map[cli.ExitCode]client.Verdict{cli.ExitDamaged: client.Damaged, cli.ExitNoVerdict: client.Unreachable}
+		if result = (&client.AuditResult{Verdict: verdicts[exitCode(err)]}); result.Verdict == "" {
+			return err
+		}
+	}
+	return errors.Join(err, a.reportAudit(cmd.OutOrStdout(), report.OfAudit(tenant, a.volume, options, result, err)))
+}
+
+func (a *agent) reportAudit(w io.Writer, r report.Audit) error {
+	return a.report(w, r, func(w io.Writer) { printAudit(w, r.Volume, r) })
+}
+
+func printAudit(w io.Writer, volume string, r report.Audit) {
 	switch {
 	case r.Verdict == client.Unreachable:
-		fmt.Fprintln(w, "unreachable: no verdict, because the server did not answer")
-		return
+		fmt.Fprintf(w, "unreachable: no verdict on the volume %s, because the server did not answer\n", volume)
 	case r.Verdict == client.Rollback:
-		fmt.Fprintf(w, "rollback: the server does not have the latest version of the volume %s\n", a.volume)
-		return
+		fmt.Fprintf(w, "rollback: the server does not have the latest version of the volume %s\n", volume)
 	case r.Verdict == client.Intact && r.Entries == 0:
-		fmt.Fprintf(w, "intact: the volume %s is empty, so there is nothing to prove\n", a.volume)
+		fmt.Fprintf(w, "intact: the volume %s is empty, so there is nothing to prove\n", volume)
 	case r.Entries == 0:
-		fmt.Fprintf(w, "%s: the volume %s\n", r.Verdict, a.volume)
-		printDamage(w, r.Damage)
+		fmt.Fprintf(w, "%s: the volume %s\n", r.Verdict, volume)
+		printDamage(w, r.Damaged)
 	default:
-		fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", r.Verdict, r.Version, a.volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
-		printDamage(w, r.Damage)
-		printCoverage(w, options, r)
+		fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", r.Verdict, r.Version, volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
+		printDamage(w, r.Damaged)
+		printCoverage(w, r)
 	}
 	if r.Reshaped != 0 {
 		fmt.Fprintf(w, "moved hot files up in version %d, which changes no file\n", r.Reshaped)
+	}
+	if r.Evidence != "" {
+		fmt.Fprintf(w, "saved the evidence as %s\n", cli.Name(r.Evidence))
 	}
 	if !r.Fresh && r.Verdict == client.Intact {
 		fmt.Fprintln(w, "freshness was not confirmed: the KMC did not answer, so another agent may have stored a later version")
 	}
 }
 
-func printCoverage(w io.Writer, options client.AuditOptions, r *client.AuditResult) {
+func printCoverage(w io.Writer, r report.Audit) {
 	if r.Truncated {
 		fmt.Fprintln(w, "  and more")
 	}
 	fmt.Fprintf(w, "checked %s of %s and %s of %s; the server sent %s\n", cli.Number(r.BlocksChecked), cli.Count(r.Blocks, "block"),
 		cli.Number(r.SmallFilesChecked), cli.Count(r.SmallFiles, "small file"), cli.Bytes(r.ProofBytes))
-	switch {
-	case r.Verdict == client.Intact && !r.Complete:
-		fmt.Fprintf(w, "a loss of %s or more would have shown with %s confidence; --full checks everything\n", percent(options.Loss), percent(options.Confidence))
-	case r.Verdict == client.Damaged && !r.Complete && !options.Full:
+	switch sampled := r.Confidence > 0; {
+	case sampled && r.Verdict == client.Intact:
+		fmt.Fprintf(w, "a loss of %s or more would have shown with %s confidence; --full checks everything\n", percent(r.Loss), percent(r.Confidence))
+	case sampled:
 		fmt.Fprintln(w, "this was a sample; --full finds all the damage")
 	}
 }

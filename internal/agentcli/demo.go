@@ -14,6 +14,7 @@ import (
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/local"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
@@ -21,10 +22,10 @@ import (
 func (a *agent) demoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo [PATH]",
-		Short: "Store a folder, damage it on the server's disk, and watch the audit catch it",
+		Short: "Store a folder, damage it on the server's disk, catch that, and repair it",
 		Long: `Start a real KMC and storage server on loopback, store PATH or some made-up data,
-audit it, flip one stored bit on the server's disk, and audit again. It works in a
-temporary folder, which it removes, and only reads PATH.`,
+audit it, flip one stored bit on the server's disk, audit again, and repair the damage.
+It works in a temporary folder, which it removes, and only reads PATH.`,
 		Example: `  tvm-agent demo
   tvm-agent demo ~/Documents`,
 		Args:        cli.Args(0, 1),
@@ -110,7 +111,12 @@ func (d *demo) show() error {
 	if !errors.Is(err, client.ErrDamaged) || !slices.ContainsFunc(result.Damage, func(d client.Damage) bool { return d.Name == victim }) {
 		return cmp.Or(err, errors.New("the audit missed the damage; please report this"))
 	}
-	return nil
+	d.step("tvm-agent repair %s", cli.Name(d.source))
+	repaired, err := d.files.Repair(d.cmd.Context(), d.source, "", d.progress.meter("audit", false))
+	if d.progress.clear(); repaired == nil {
+		return err
+	}
+	return errors.Join(err, d.reportRepair(d.cmd.OutOrStdout(), d.files, repaired, err))
 }
 
 func (d *demo) put() error {
@@ -128,7 +134,7 @@ func (d *demo) audit(full bool) (*client.AuditResult, error) {
 	if d.progress.clear(); result == nil {
 		return nil, err
 	}
-	err = errors.Join(err, d.reportAudit(d.cmd.OutOrStdout(), options, result, err))
+	err = errors.Join(err, d.reportAudit(d.cmd.OutOrStdout(), report.OfAudit(local.Name, d.volume, options, result, err)))
 	fmt.Fprintf(d.story, "that took %v\n", time.Since(start).Round(time.Millisecond))
 	return result, err
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -81,11 +82,11 @@ func (a *agent) editCommand(e *edit, use, short, example string, do func(*client
 
 func (a *agent) reportEdit(w io.Writer, name string, r *client.EditResult) error {
 	return a.report(w, struct {
-		snapshotJSON
+		report.Snapshot
 		cli.JSONName
 		Size      uint64 `json:"size"`
 		BytesSent uint64 `json:"bytes_sent"`
-	}{a.snapshotJSON(r.Snapshot), cli.NameInJSON(name), r.Size, r.BytesSent}, func(w io.Writer) {
+	}{a.snapshot(r.Snapshot), cli.NameInJSON(name), r.Size, r.BytesSent}, func(w io.Writer) {
 		fmt.Fprintf(w, "%s has %s in version %d (sent %s)\n", cli.Name(name), cli.Count(r.Size, "byte"), r.Version, cli.Bytes(r.BytesSent))
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -28,12 +29,12 @@ safe beside other commands.`,
 					return err
 				}
 				return a.report(cmd.OutOrStdout(), struct {
-					snapshotJSON
+					report.Snapshot
 					Expired uint64 `json:"expired_through"`
 					Nodes   uint64 `json:"nodes_deleted"`
 					Blocks  uint64 `json:"blocks_deleted"`
 					Bytes   uint64 `json:"bytes_deleted"`
-				}{a.snapshotJSON(r.Snapshot), r.Expired, r.Nodes, r.Blocks, r.Bytes}, func(w io.Writer) {
+				}{a.snapshot(r.Snapshot), r.Expired, r.Nodes, r.Blocks, r.Bytes}, func(w io.Writer) {
 					fmt.Fprintf(w, "the server deleted %s (%s) and %s\n", cli.Count(r.Blocks, "block"), cli.Bytes(r.Bytes), cli.Count(r.Nodes, "tree node"))
 					if r.Expired == 0 && r.Version > 1 {
 						fmt.Fprintln(w, "no version has expired; 'tvm-agent retention' sets which are kept")

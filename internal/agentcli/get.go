@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -68,17 +69,17 @@ func checkVersion(cmd *cobra.Command, version uint64) error {
 
 func (a *agent) reportGet(w io.Writer, name string, r *client.GetResult) error {
 	return a.report(w, struct {
-		snapshotJSON
+		report.Snapshot
 		cli.JSONName
-		Files   uint64       `json:"files"`
-		Bytes   uint64       `json:"bytes"`
-		Damaged []damageJSON `json:"damaged"`
-	}{a.snapshotJSON(r.Snapshot), cli.NameInJSON(name), r.Files, r.Bytes, damageInJSON(r.Damage)}, func(w io.Writer) {
+		Files   uint64          `json:"files"`
+		Bytes   uint64          `json:"bytes"`
+		Damaged []report.Damage `json:"damaged"`
+	}{a.snapshot(r.Snapshot), cli.NameInJSON(name), r.Files, r.Bytes, report.OfDamage(r.Damage)}, func(w io.Writer) {
 		if len(r.Damage) == 0 {
 			fmt.Fprintf(w, "got %s from version %d (%s, %s)\n", cli.Name(name), r.Version, cli.Count(r.Files, "file"), cli.Bytes(r.Bytes))
 			return
 		}
 		fmt.Fprintf(w, "damaged in version %d:\n", r.Version)
-		printDamage(w, r.Damage)
+		printDamage(w, report.OfDamage(r.Damage))
 	})
 }

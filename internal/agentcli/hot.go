@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -47,12 +48,12 @@ func (a *agent) reportHot(w io.Writer, hot *client.HotFiles) error {
 		files = append(files, file{cli.NameInJSON(f.Name), f.Weight, f.Count, f.Path})
 	}
 	return a.report(w, struct {
-		snapshotJSON
+		report.Snapshot
 		SmallFiles uint64  `json:"small_files"`
 		Average    float64 `json:"average_path"`
 		Balanced   float64 `json:"balanced_path"`
 		Hottest    []file  `json:"hottest"`
-	}{a.snapshotJSON(hot.Snapshot), hot.Files, hot.AveragePath, hot.BalancedPath, files}, func(w io.Writer) {
+	}{a.snapshot(hot.Snapshot), hot.Files, hot.AveragePath, hot.BalancedPath, files}, func(w io.Writer) {
 		if hot.Files == 0 {
 			fmt.Fprintf(w, "the volume %s has no small files\n", a.volume)
 			return
@@ -106,9 +107,9 @@ func (a *agent) rebalance(cmd *cobra.Command, outcome string, do func(*client.Vo
 			return err
 		}
 		return a.report(cmd.OutOrStdout(), struct {
-			snapshotJSON
+			report.Snapshot
 			Files uint64 `json:"files"`
-		}{a.snapshotJSON(r.Snapshot), r.Files}, func(w io.Writer) {
+		}{a.snapshot(r.Snapshot), r.Files}, func(w io.Writer) {
 			fmt.Fprintf(w, outcome+" in version %d\n", cli.Count(r.Files, "small file"), r.Version)
 		})
 	})

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -27,9 +28,9 @@ func (a *agent) logCommand() *cobra.Command {
 					return err
 				}
 				return a.report(cmd.OutOrStdout(), struct {
-					snapshotJSON
+					report.Snapshot
 					Versions []versionJSON `json:"versions"`
-				}{a.snapshotJSON(log.Snapshot), versionsInJSON(log.Versions)}, func(w io.Writer) {
+				}{a.snapshot(log.Snapshot), versionsInJSON(log.Versions)}, func(w io.Writer) {
 					if printVersions(w, log.Versions, "(not kept)"); log.Version == 0 {
 						fmt.Fprintf(cmd.ErrOrStderr(), "the volume %s is empty\n", a.volume)
 					}

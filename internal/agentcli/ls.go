@@ -2,17 +2,15 @@ package agentcli
 
 import (
 	"bufio"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
-	"github.com/holdfast-pdp/holdfast/internal/fsmeta"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -32,13 +30,20 @@ checked against the signed catalog, so the server can't hide or invent a name.`,
 				return err
 			}
 			out := bufio.NewWriter(cmd.OutOrStdout())
-			l := listing{agent: a, out: out}
+			listing, empty := report.Listing{Out: out}, true
 			err := a.withVolume(cmd, func(v *client.Volume) error {
-				snapshot, err := v.List(cmd.Context(), append(args, "")[0], options, l.add)
-				if err != nil {
-					return err
+				snapshot, err := v.List(cmd.Context(), append(args, "")[0], options, func(e client.Entry) error {
+					if empty = false; a.json {
+						return listing.Add(e)
+					}
+					return printEntry(out, e)
+				})
+				if err == nil && a.json {
+					return listing.End(a.snapshot(snapshot))
+				} else if err == nil && empty && len(args) == 0 {
+					fmt.Fprintf(cmd.ErrOrStderr(), "the volume %s is empty\n", a.volume)
 				}
-				return l.end(cmd, snapshot, len(args) == 0)
+				return err
 			})
 			return errors.Join(err, out.Flush())
 		},
@@ -47,62 +52,14 @@ checked against the signed catalog, so the server can't hide or invent a name.`,
 	return cmd
 }
 
-// A listing prints entries as they come. If it fails half-way, its JSON stays
-// unclosed, so that no script takes it for the whole.
-type listing struct {
-	*agent
-	out   io.Writer
-	count int
-}
-
-type entryJSON struct {
-	cli.JSONName
-	Kind        string `json:"kind"`
-	Size        uint64 `json:"size"`
-	Mode        string `json:"mode"`
-	Modified    string `json:"modified"`
-	Target      string `json:"target,omitempty"`
-	TargetExact []byte `json:"target_base64,omitempty"`
-}
-
-func (l *listing) add(e client.Entry) error {
-	kind, letter, suffix := "file", "-", ""
+func printEntry(w io.Writer, e client.Entry) error {
+	letter, suffix := "-", ""
 	switch {
 	case e.Mode.IsDir():
-		kind, letter, suffix = "folder", "d", "/"
+		letter, suffix = "d", "/"
 	case e.Mode&fs.ModeSymlink != 0:
-		kind, letter, suffix = "symlink", "l", " -> "+cli.Name(e.Target)
+		letter, suffix = "l", " -> "+cli.Name(e.Target)
 	}
-	if l.count++; !l.json {
-		_, err := fmt.Fprintf(l.out, "%s%s %13d %s %s%s\n", letter, e.Mode.Perm().String()[1:], e.Size, e.Modified.Format("2006-01-02 15:04"), cli.Name(e.Name), suffix)
-		return err
-	}
-	entry := entryJSON{
-		JSONName: cli.NameInJSON(e.Name), Kind: kind, Size: e.Size,
-		Mode: fmt.Sprintf("%04o", fsmeta.UnixMode(e.Mode)), Modified: e.Modified.UTC().Format(time.RFC3339Nano),
-	}
-	entry.Target, entry.TargetExact = cli.JSONText(e.Target)
-	if l.count == 1 {
-		fmt.Fprintln(l.out, `{"entries":[`)
-	} else {
-		fmt.Fprint(l.out, ",")
-	}
-	return cli.PrintJSON(l.out, entry)
-}
-
-func (l *listing) end(cmd *cobra.Command, snapshot client.Snapshot, whole bool) error {
-	if !l.json {
-		if l.count == 0 && whole {
-			fmt.Fprintf(cmd.ErrOrStderr(), "the volume %s is empty\n", l.volume)
-		}
-		return nil
-	}
-	if l.count == 0 {
-		fmt.Fprint(l.out, `{"entries":[`)
-	}
-	fields, err := json.Marshal(l.snapshotJSON(snapshot))
-	if err == nil {
-		_, err = fmt.Fprintf(l.out, "],%s\n", fields[1:])
-	}
+	_, err := fmt.Fprintf(w, "%s%s %13d %s %s%s\n", letter, e.Mode.Perm().String()[1:], e.Size, e.Modified.Format("2006-01-02 15:04"), cli.Name(e.Name), suffix)
 	return err
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/internal/textfile"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
@@ -122,14 +123,14 @@ func (a *agent) reportPut(cmd *cobra.Command, r *client.PutResult) error {
 		skipped = append(skipped, unread{path, exact, u.Err.Error()})
 	}
 	return a.report(cmd.OutOrStdout(), struct {
-		snapshotJSON
+		report.Snapshot
 		cli.JSONName
 		Files     uint64   `json:"files"`
 		Bytes     uint64   `json:"bytes"`
 		Changes   uint64   `json:"changes"`
 		BytesSent uint64   `json:"bytes_sent"`
 		Unread    []unread `json:"unread"`
-	}{a.snapshotJSON(r.Snapshot), cli.NameInJSON(r.Name), r.Files, r.Bytes, r.Changes, r.BytesSent, skipped}, func(w io.Writer) {
+	}{a.snapshot(r.Snapshot), cli.NameInJSON(r.Name), r.Files, r.Bytes, r.Changes, r.BytesSent, skipped}, func(w io.Writer) {
 		outcome := "stored %s as version %d"
 		if r.Changes == 0 && len(r.Unread) > 0 {
 			outcome = "stored nothing new of %s; the latest version is still %d"

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -57,12 +58,12 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 	put := cmp.Or(r.Put, new(client.PutResult))
 	a.warnUnread(cmd, put.Unread)
 	return a.report(cmd.OutOrStdout(), struct {
-		snapshotJSON
+		report.Snapshot
 		RolledBack bool          `json:"rolled_back"`
 		Offered    uint64        `json:"offered_version"`
 		Lost       []versionJSON `json:"lost"`
 		BytesSent  uint64        `json:"bytes_sent"`
-	}{a.snapshotJSON(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), put.BytesSent}, func(w io.Writer) {
+	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), put.BytesSent}, func(w io.Writer) {
 		if !r.RolledBack {
 			fmt.Fprintf(w, "there is no rollback: the server has the latest version of the volume %s\n", a.volume)
 			return

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -61,11 +62,11 @@ func (a *agent) reportRetention(w io.Writer, log *client.Log) error {
 	}
 	rule := log.Retention
 	return a.report(w, struct {
-		snapshotJSON
+		report.Snapshot
 		Versions uint64 `json:"keep_versions"`
 		Seconds  int64  `json:"keep_for_seconds"`
 		Oldest   uint64 `json:"oldest_version"`
-	}{a.snapshotJSON(log.Snapshot), rule.Versions, int64(rule.Age / time.Second), oldest}, func(w io.Writer) {
+	}{a.snapshot(log.Snapshot), rule.Versions, int64(rule.Age / time.Second), oldest}, func(w io.Writer) {
 		var rules []string
 		if rule.Versions > 0 {
 			rules = append(rules, "the latest "+cli.Count(rule.Versions, "version"))

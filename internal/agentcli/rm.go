@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -26,9 +27,9 @@ versions still have them. If a name matches nothing, nothing is removed.`,
 					return err
 				}
 				return a.report(cmd.OutOrStdout(), struct {
-					snapshotJSON
+					report.Snapshot
 					Removed uint64 `json:"removed"`
-				}{a.snapshotJSON(r.Snapshot), r.Removed}, func(w io.Writer) {
+				}{a.snapshot(r.Snapshot), r.Removed}, func(w io.Writer) {
 					fmt.Fprintf(w, "removed %s in version %d\n", cli.Count(r.Removed, "entry"), r.Version)
 				})
 			})

@@ -22,6 +22,8 @@ const (
 	Token     Kind = "token"
 	TenantKey Kind = "tenant-key"
 	MasterKey Kind = "master-key"
+	// SealedKey is a master key under a passphrase.
+	SealedKey Kind = "sealed-master-key"
 )
 
 const (
@@ -46,15 +48,9 @@ func (k Kind) Encode(secret []byte) string {
 // Decode returns the secret of size bytes in text. It ignores letter case, white
 // space and quotes. Its errors never quote the text.
 func (k Kind) Decode(text string, size int) ([]byte, error) {
-	text = strings.Map(func(r rune) rune {
-		if textfile.IsBlank(r) || unicode.Is(unicode.Quotation_Mark, r) {
-			return -1
-		}
-		return unicode.ToLower(r)
-	}, text)
-	rest, ok := strings.CutPrefix(text, k.prefix())
+	rest, ok := strings.CutPrefix(clean(text), k.prefix())
 	if !ok {
-		return nil, fmt.Errorf("this is not a %s, which begins with %q", k, k.prefix())
+		return nil, k.otherKind()
 	}
 	if rest, ok = strings.CutPrefix(rest, version+"-"); !ok {
 		return nil, fmt.Errorf("the %s is not of format version %s; upgrade Holdfast", k, version)
@@ -66,20 +62,47 @@ func (k Kind) Decode(text string, size int) ([]byte, error) {
 	return b[:size], nil
 }
 
-// ReadKey reads a file that holds a 32-byte secret.
-func (k Kind) ReadKey(path string) (key [32]byte, _ error) {
+// ReadKeys reads a file that holds one or more 32-byte secrets.
+func (k Kind) ReadKeys(path string) (keys [][32]byte, _ error) {
 	text, err := textfile.Read(path)
 	if err != nil {
-		return key, err
+		return nil, err
 	}
-	b, err := k.Decode(text, len(key))
-	if err != nil {
-		return key, fmt.Errorf("%s: %w", path, err)
+	parts := strings.Split(clean(text), k.prefix())
+	if len(parts) < 2 || parts[0] != "" {
+		return nil, fmt.Errorf("%s: %w", path, k.otherKind())
 	}
-	return [32]byte(b), nil
+	for _, part := range parts[1:] {
+		b, err := k.Decode(k.prefix()+part, 32)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		keys = append(keys, [32]byte(b))
+	}
+	return keys, nil
 }
 
-// WriteKey writes a file that only its owner can read.
-func (k Kind) WriteKey(path string, key [32]byte) error {
-	return durable.WriteFile(path, []byte(k.Encode(key[:])+"\n"))
+// WriteKeys writes a file that only its owner can read, with a line for each key.
+func (k Kind) WriteKeys(path string, keys ...[32]byte) error {
+	var text []byte
+	for _, key := range keys {
+		text = append(append(text, k.Encode(key[:])...), '\n')
+	}
+	return durable.WriteFile(path, text)
+}
+
+func (k Kind) otherKind() error {
+	return fmt.Errorf("this is not a %s, which begins with %q", k, k.prefix())
+}
+
+// Holds reports whether text begins like a secret of this kind.
+func (k Kind) Holds(text string) bool { return strings.HasPrefix(clean(text), k.prefix()) }
+
+func clean(text string) string {
+	return strings.Map(func(r rune) rune {
+		if textfile.IsBlank(r) || unicode.Is(unicode.Quotation_Mark, r) {
+			return -1
+		}
+		return unicode.ToLower(r)
+	}, text)
 }

@@ -217,6 +217,14 @@ func (db *DB) Check() error {
 	return db.describe(checkWritable(db.file))
 }
 
+// CopyTo writes a consistent copy of the file to a local one.
+func (db *DB) CopyTo(f *os.File) error {
+	return db.View(func(tx *bbolt.Tx) error {
+		_, err := tx.WriteTo(f)
+		return err
+	})
+}
+
 // File returns the open file, for calls that leave its contents alone.
 func (db *DB) File() *os.File { return db.file }
 

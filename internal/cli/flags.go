@@ -2,10 +2,7 @@ package cli
 
 import (
 	"errors"
-	"io"
-	"log/slog"
 	"math"
-	"net"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -18,7 +15,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/holdfast-pdp/holdfast/internal/textfile"
-	"github.com/holdfast-pdp/holdfast/internal/transport"
 )
 
 const dirFlag = "dir"
@@ -55,19 +51,19 @@ type Secret struct{ name, value, file string }
 func (s *Secret) Register(flags *pflag.FlagSet, name, usage string) {
 	s.name = name
 	flags.StringVar(&s.value, name, "", usage)
-	flags.StringVar(&s.file, name+"-file", "", "read the "+name+" from this `FILE`")
+	flags.StringVar(&s.file, name+"-file", "", "read the "+strings.ReplaceAll(name, "-", " ")+" from this `FILE`")
 }
 
 // Read returns the secret, or "" if none was given.
 func (s *Secret) Read() (string, error) {
 	if s.file == "" {
-		return s.value, nil
+		return strings.TrimFunc(s.value, textfile.IsBlank), nil
 	}
 	if s.value != "" {
 		return "", Usagef("give --%s or --%[1]s-file, not both", s.name)
 	}
 	text, err := textfile.Read(s.file)
-	if text = strings.TrimSpace(text); text == "" && err == nil {
+	if text = strings.TrimFunc(text, textfile.IsBlank); text == "" && err == nil {
 		err = errors.New(s.file + " is empty; it should hold the " + s.name)
 	}
 	return text, err
@@ -134,36 +130,3 @@ func (d *Duration) String() string {
 
 // Type implements pflag.Value.
 func (*Duration) Type() string { return "duration" }
-
-// ServerFlags are those of every program that listens.
-type ServerFlags struct{ listen, level, format string }
-
-// Register adds the flags.
-func (f *ServerFlags) Register(flags *pflag.FlagSet, defaultAddress string) {
-	flags.StringVar(&f.listen, "listen", defaultAddress, "serve gRPC at this `HOST:PORT`; 0.0.0.0 is every interface")
-	flags.StringVar(&f.level, "log-level", "info", "log from this `LEVEL` up: debug, info, warn or error")
-	flags.StringVar(&f.format, "log-format", "text", "log in this `FORMAT`: text or json")
-}
-
-// Logger checks the flags, and returns the log that they ask for.
-func (f *ServerFlags) Logger(w io.Writer) (*slog.Logger, error) {
-	if err := transport.CheckAddress(f.listen); err != nil {
-		return nil, Exit(ExitUsage, err)
-	}
-	var level slog.Level
-	if level.UnmarshalText([]byte(f.level)) != nil {
-		return nil, Usagef("--log-level is debug, info, warn or error, not %q", f.level)
-	}
-	switch options := (&slog.HandlerOptions{Level: level}); strings.ToLower(f.format) {
-	case "text":
-		return slog.New(slog.NewTextHandler(w, options)), nil
-	case "json":
-		return slog.New(slog.NewJSONHandler(w, options)), nil
-	}
-	return nil, Usagef("--log-format is text or json, not %q", f.format)
-}
-
-// Listen opens the port. A server calls it last, when it is ready to answer.
-func (f *ServerFlags) Listen(cmd *cobra.Command) (net.Listener, error) {
-	return new(net.ListenConfig).Listen(cmd.Context(), "tcp", f.listen)
-}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -68,6 +69,9 @@ func NameInJSON(name string) (n JSONName) {
 	n.Name, n.Exact = JSONText(name)
 	return n
 }
+
+// Bytes undoes NameInJSON.
+func (n JSONName) Bytes() string { return cmp.Or(string(n.Exact), n.Name) }
 
 // PrintJSON writes one value on one line.
 func PrintJSON(w io.Writer, value any) error {

@@ -69,11 +69,14 @@ func (r *CheckReport) checkStore(ctx context.Context, dir string, identity *pki.
 	ids, listErr := st.Volumes()
 	for _, id := range ids {
 		check := &store.Check{Problem: func(err error) { r.problem(fmt.Errorf("%s: %w", id.Path(), err)) }}
-		if check.Key, err = storedKey(st, identity.Authority, id.Tenant); err != nil {
+		if check.Keys, err = storedKeys(st, identity.Authority, id.Tenant); err != nil {
 			return err
 		}
-		if check.Powers, err = storedPowers(st, id.Tenant); err != nil {
-			return err
+		check.Powers = make([]*bls.Powers, len(check.Keys))
+		for i := range check.Powers {
+			if check.Powers[i], err = storedPowers(st, id.Tenant, uint32(i+1)); err != nil {
+				return err
+			}
 		}
 		if err := r.checkVolume(ctx, st.Volume(id), id, check); err != nil {
 			return err
@@ -83,11 +86,8 @@ func (r *CheckReport) checkStore(ctx context.Context, dir string, identity *pki.
 }
 
 func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume.ID, check *store.Check) error {
-	if check.Key == nil {
+	if check.Keys == nil {
 		check.Problem(errors.New("the tenant's key is damaged; the server will fetch it from the KMC"))
-	}
-	if check.Powers == nil {
-		check.Problem(errNoPowers)
 	}
 	before := r.ProblemCount
 	if err := check.Run(ctx, v); err != nil {
@@ -95,8 +95,8 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 	}
 	r.Volumes++
 	r.Add(check.Totals)
-	if r.ProblemCount > before && check.Key != nil && check.Powers != nil {
-		for _, d := range selfAudit(v, check.Key, check.Powers) {
+	if r.ProblemCount > before {
+		for _, d := range selfAudit(v, check) {
 			r.Damage = append(r.Damage, VolumeDamage{id, d})
 		}
 	}
@@ -104,16 +104,21 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 }
 
 // selfAudit puts names to the damage, as far as it can.
-func selfAudit(v store.Volume, key *bls.PublicKey, powers *bls.Powers) []challenge.Damage {
+func selfAudit(v store.Volume, check *store.Check) []challenge.Damage {
 	head, _ := v.Latest() // a damaged one has been reported
 	if head == nil {
 		return nil
 	}
-	verifier, err := challenge.NewVerifier(head.Bytes, key)
+	verifier, err := challenge.NewVerifier(head.Bytes, check.Keys...)
 	if err != nil {
 		return nil
 	}
-	src := source{v, func() (*bls.Powers, error) { return powers, nil }}
+	src := source{v, func(epoch uint32) (*bls.Powers, error) {
+		if powers := check.Powers[epoch-1]; powers != nil { // the walk keeps epoch within the head's
+			return powers, nil
+		}
+		return nil, errNoPowers
+	}}
 	report, _ := verifier.Audit(challenge.Challenge{Seed: challenge.NewSeed(), Full: true}, func(c challenge.Challenge) (io.ReadCloser, error) {
 		r, w := io.Pipe()
 		go func() { w.CloseWithError(challenge.Prove(w, c, head.Bytes, src)) }()

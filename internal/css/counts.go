@@ -9,7 +9,6 @@ import (
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/store"
-	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/hht"
 	"github.com/holdfast-pdp/holdfast/pkg/vfc"
@@ -106,7 +105,7 @@ func propose(t *vfc.Tracker, names []string) *pb.Proposal {
 
 // GetCounts implements the service.
 func (s *Server) GetCounts(ctx context.Context, req *pb.GetCountsRequest) (*pb.GetCountsResponse, error) {
-	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	id, err := s.readable(ctx, req.GetVolume())
 	if err != nil {
 		return nil, err
 	}

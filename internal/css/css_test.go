@@ -157,7 +157,7 @@ func TestPowers(t *testing.T) {
 		_, err := c.PutPowers(t.Context(), &pb.PutPowersRequest{Powers: powers.Bytes()})
 		return err
 	}
-	long := bls.NewBlock(make([]byte, 500))
+	long := bls.NewBlock(append([]byte{0, 1}, make([]byte, 498)...))
 	tag := Must(c.Key.Tag(long))
 	req := &pb.UploadRequest{Volume: refOf(c.volume("v")), Blocks: []*pb.Block{{Data: long.Bytes(), Tag: tag[:]}}}
 	if err := put(bls.NewSecretKey([32]byte{}).Powers(500)); status.Code(err) != codes.InvalidArgument {

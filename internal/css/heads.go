@@ -18,7 +18,7 @@ import (
 
 // GetHeads implements the service.
 func (s *Server) GetHeads(ctx context.Context, req *pb.GetHeadsRequest) (*pb.GetHeadsResponse, error) {
-	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	id, err := s.readable(ctx, req.GetVolume())
 	if err != nil {
 		return nil, err
 	}
@@ -27,10 +27,16 @@ func (s *Server) GetHeads(ctx context.Context, req *pb.GetHeadsRequest) (*pb.Get
 		return nil, err
 	}
 	resp := &pb.GetHeadsResponse{More: more}
-	if powers, err := s.powersOf(id.Tenant, 0); err == nil {
-		resp.PowersBlockSize = uint32(powers.BlockSize())
-	} else if !errors.Is(err, errNoPowers) {
+	if resp.PowersBlockSizes, err = s.coverage(ctx, id.Tenant); err != nil {
 		return nil, err
+	}
+	if nonce := req.GetNonce(); len(nonce) > 0 && len(nonce) <= 64 && !more {
+		if len(heads) > 0 {
+			resp.LatestVersion = heads[len(heads)-1].Version
+		}
+		if resp.Offer, err = s.identity.Endorse(pki.Offer(id, resp.LatestVersion, nonce)); err != nil {
+			return nil, err
+		}
 	}
 	for _, head := range heads {
 		resp.Heads = append(resp.Heads, head.Bytes)
@@ -57,11 +63,11 @@ func (s *Server) Commit(ctx context.Context, req *pb.CommitRequest) (*pb.CommitR
 
 // commit checks a head's signature, has it stored, and signs the receipt.
 func (s *Server) commit(ctx context.Context, head *volume.SignedHead, store func(*volume.SignedHead) error) (*pb.Endorsement, error) {
-	key, err := s.keyOf(ctx, head.Tenant)
+	keys, err := s.keysOf(ctx, head.Tenant, head.KeyEpoch)
 	if err != nil {
 		return nil, err
 	}
-	if err := head.Verify(key); err != nil {
+	if err := head.Verify(keys...); err != nil {
 		return nil, transport.Invalid(err)
 	}
 	if err := store(head); err != nil {

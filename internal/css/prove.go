@@ -1,8 +1,11 @@
 package css
 
 import (
+	"cmp"
+	"context"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -16,6 +19,8 @@ import (
 )
 
 const (
+	defaultMaxProofs = 4
+
 	answerChunk = 256 << 10
 	// answerDelay is how long a part may wait for others to fill its message.
 	answerDelay = 20 * time.Millisecond
@@ -24,14 +29,14 @@ const (
 // A source is a volume as the prover sees it.
 type source struct {
 	store.Volume
-	powers func() (*bls.Powers, error)
+	powers func(epoch uint32) (*bls.Powers, error)
 }
 
-func (s source) Powers() (*bls.Powers, error) { return s.powers() }
+func (s source) Powers(epoch uint32) (*bls.Powers, error) { return s.powers(epoch) }
 
 // Prove implements the service.
 func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[pb.ProveResponse]) error {
-	id, err := transport.OwnVolume(stream.Context(), req.GetVolume())
+	id, err := s.readable(stream.Context(), req.GetVolume())
 	if err != nil {
 		return err
 	}
@@ -39,6 +44,11 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	if err := c.UnmarshalBinary(req.GetChallenge()); err != nil {
 		return transport.Invalid(err)
 	}
+	done, err := s.turnToProve(stream.Context())
+	if err != nil {
+		return err
+	}
+	defer done()
 	v := s.store.Volume(id)
 	hold, err := v.Hold()
 	if err != nil {
@@ -49,13 +59,20 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	if err != nil {
 		return err
 	}
-	if len(heads) == 0 || heads[0].Version != req.GetVersion() || !hold.Has(req.GetVersion()) {
+	// Read last: a recovery may just have put a head there whose data never was.
+	latest, err := v.Latest()
+	if err != nil {
+		return err
+	}
+	if len(heads) == 0 || heads[0].Version != req.GetVersion() || !latest.Kept.Has(req.GetVersion()) {
 		return status.Errorf(codes.NotFound, "it has no version %d of %s", req.GetVersion(), id.Path())
 	}
 	head := heads[0]
 
 	out := &answerWriter{stream: stream, transcript: pki.NewTranscript(head.Hash, req.GetChallenge()), sent: time.Now()}
-	src := source{v, func() (*bls.Powers, error) { return s.powersOf(id.Tenant, head.Params.StoredBlockSize()) }}
+	src := source{v, func(epoch uint32) (*bls.Powers, error) {
+		return s.powersOf(id.Tenant, epoch, head.Params.StoredBlockSize())
+	}}
 	if err := challenge.Prove(out, c, head.Bytes, src); err != nil {
 		return err
 	}
@@ -67,6 +84,14 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 		return err
 	}
 	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}, Proposal: s.count(v, c.Names)})
+}
+
+// turnToProve waits until the caller has fewer than its share of proofs under way.
+// Each party has its own share, so none can keep another waiting.
+func (s *Server) turnToProve(ctx context.Context) (done func(), _ error) {
+	entry, _ := s.provers.LoadOrStore(transport.Caller(ctx), semaphore.NewWeighted(int64(cmp.Or(s.config.MaxProofs, defaultMaxProofs))))
+	turns := entry.(*semaphore.Weighted)
+	return func() { turns.Release(1) }, turns.Acquire(ctx, 1)
 }
 
 // An answerWriter cuts an answer into messages.

@@ -9,8 +9,10 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
@@ -41,6 +43,12 @@ type Config struct {
 	// CollectEvery is the pause between garbage collections. Zero means only when a
 	// tenant asks. They spare blocks that are younger than CollectGrace.
 	CollectEvery, CollectGrace time.Duration
+	// ScrubEvery is the time from the end of one scrub to the start of the next, and
+	// ScrubRate the bytes that it reads in a second. Either at zero means no scrub.
+	ScrubEvery time.Duration
+	ScrubRate  uint64
+	// MaxProofs bounds the proofs under way for one party. Zero means 4.
+	MaxProofs int
 }
 
 // A Server is an open storage server.
@@ -54,6 +62,10 @@ type Server struct {
 	kmc      pb.KeyServiceClient
 	tenants  sync.Map // name → *tenant
 	trackers sync.Map // volume.ID → *tracker
+	provers  sync.Map // pki.Party → *semaphore.Weighted
+	grants   sync.Map // auditor → *grantCache
+	revoked  atomic.Pointer[map[pki.KeyID]bool]
+	scrub    scrubber
 }
 
 // Open opens the server in config.Dir, and first enrols it if it is new.
@@ -124,7 +136,10 @@ func (s *Server) Close() error {
 }
 
 // Serve serves until ctx ends.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+func (s *Server) Serve(ctx context.Context, listener net.Listener, metrics prometheus.Registerer) error {
+	s.loadRevoked()
+	s.loadScrub()
+	s.register(metrics)
 	var chores sync.WaitGroup
 	defer chores.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -142,7 +157,16 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	if s.config.CollectEvery > 0 {
 		chores.Go(func() { periodic.Run(ctx, s.config.CollectEvery, s.config.Log, "garbage collection", s.collectAll) })
 	}
-	server := transport.NewServer(s.identity.ServerTLS(false), s.config.Log, statusOf)
+	if s.config.ScrubEvery > 0 && s.config.ScrubRate > 0 {
+		chores.Go(func() {
+			periodic.Run(ctx, min(s.config.ScrubEvery, time.Minute), s.config.Log, "the scrub", s.scrubIfDue)
+		})
+	}
+	chores.Go(func() { periodic.Run(ctx, kmcPoll, s.config.Log, "asking the KMC who is revoked", s.pollRevoked) })
+	server := transport.NewServer(transport.ServerConfig{
+		TLS: s.identity.ServerTLS(false), Log: s.config.Log, Metrics: metrics, StatusOf: statusOf,
+		Revoked: func(key pki.KeyID) bool { return (*s.revoked.Load())[key] },
+	})
 	pb.RegisterStorageServiceServer(server, s)
 	return server.Run(ctx, listener)
 }
@@ -154,6 +178,7 @@ func statusOf(err error) codes.Code {
 	}{
 		{boltdb.ErrCorrupt, codes.DataLoss},
 		{store.ErrFull, codes.ResourceExhausted},
+		{store.ErrQuota, codes.ResourceExhausted},
 		{store.ErrConflict, codes.Aborted},
 		{store.ErrIncomplete, codes.FailedPrecondition},
 		{errNoPowers, codes.FailedPrecondition},

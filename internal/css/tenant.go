@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"sync"
 
 	"golang.org/x/sync/semaphore"
@@ -15,6 +16,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
@@ -29,32 +31,30 @@ type tenant struct {
 	uploads *semaphore.Weighted
 
 	mu     sync.Mutex
-	key    *bls.PublicKey
-	powers *bls.Powers
+	keys   volume.Keys
+	powers map[uint32]*bls.Powers // by epoch
 }
 
 func (s *Server) tenant(name string) *tenant {
-	t, _ := s.tenants.LoadOrStore(name, &tenant{name: name, uploads: semaphore.NewWeighted(maxUploads)})
+	t, _ := s.tenants.LoadOrStore(name, &tenant{name: name, uploads: semaphore.NewWeighted(maxUploads), powers: map[uint32]*bls.Powers{}})
 	return t.(*tenant)
 }
 
-// storedKey returns nil if the store has no sound key for the tenant.
-func storedKey(st *store.Store, ca *x509.Certificate, name string) (*bls.PublicKey, error) {
+// storedKeys returns nil if the store has no sound keys for the tenant.
+func storedKeys(st *store.Store, ca *x509.Certificate, name string) (volume.Keys, error) {
 	b, err := st.Key(name)
 	if err != nil && !errors.Is(err, boltdb.ErrCorrupt) {
 		return nil, err
 	}
-	var certified pb.TenantKey
-	if proto.Unmarshal(b, &certified) != nil {
-		return nil, nil //nolint:nilerr // the KMC has a good copy
-	}
-	key, _ := pki.CheckTenantKey(&certified, ca, name)
-	return key, nil
+	var certified pb.TenantKeys
+	_ = proto.Unmarshal(b, &certified) // the check fails too, and the KMC has a good copy
+	keys, _ := pki.CheckTenantKeys(&certified, ca, name)
+	return keys, nil
 }
 
-// storedPowers returns nil if the store has no sound powers for the tenant.
-func storedPowers(st *store.Store, name string) (*bls.Powers, error) {
-	b, err := st.Powers(name)
+// storedPowers returns nil if the store has no sound powers for the key.
+func storedPowers(st *store.Store, name string, epoch uint32) (*bls.Powers, error) {
+	b, err := st.Powers(name, epoch)
 	if err != nil && !errors.Is(err, boltdb.ErrCorrupt) {
 		return nil, err
 	}
@@ -62,60 +62,80 @@ func storedPowers(st *store.Store, name string) (*bls.Powers, error) {
 	return powers, nil
 }
 
-// keyOf returns a tenant's public key. It asks the KMC only once, so that known
-// tenants can work while the KMC is down.
-func (s *Server) keyOf(ctx context.Context, name string) (_ *bls.PublicKey, err error) {
+// keysOf returns a tenant's public keys, up to an epoch at least. It asks the KMC only
+// for one that it has not seen, so that known tenants can work while the KMC is down.
+func (s *Server) keysOf(ctx context.Context, name string, epoch uint32) (_ volume.Keys, err error) {
 	t := s.tenant(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.key == nil {
-		t.key, err = storedKey(s.store, s.identity.Authority, name)
+	if t.keys == nil {
+		t.keys, err = storedKeys(s.store, s.identity.Authority, name)
 	}
-	if t.key == nil && err == nil {
-		t.key, err = s.fetchKey(ctx, name)
+	if int(epoch) > len(t.keys) && err == nil {
+		err = s.fetchKeys(ctx, t)
 	}
-	return t.key, err
+	if int(epoch) > len(t.keys) && err == nil {
+		err = transport.Invalid(fmt.Errorf("the tenant %s has no key of epoch %d", name, epoch))
+	}
+	return t.keys, err
 }
 
-func (s *Server) fetchKey(ctx context.Context, name string) (*bls.PublicKey, error) {
+func (s *Server) fetchKeys(ctx context.Context, t *tenant) error {
 	ctx, cancel := context.WithTimeout(ctx, kmcWait)
 	defer cancel()
-	resp, err := s.kmc.GetTenantKey(ctx, &pb.GetTenantKeyRequest{Tenant: name}, grpc.WaitForReady(true))
+	resp, err := s.kmc.GetTenantKeys(ctx, &pb.GetTenantKeysRequest{Tenant: t.name}, grpc.WaitForReady(true))
 	if err != nil {
-		return nil, transport.Explain("the KMC, which the server must ask for a new tenant's key", err)
+		return transport.Explain("the KMC, which the server must ask for a new key", err)
 	}
-	key, err := pki.CheckTenantKey(resp.GetKey(), s.identity.Authority, name)
-	if err != nil {
-		return nil, err
+	keys, err := pki.CheckTenantKeys(resp.GetKeys(), s.identity.Authority, t.name)
+	if err != nil || len(keys) <= len(t.keys) { // a KMC that was restored may know fewer
+		return err
 	}
-	b, err := proto.Marshal(resp.GetKey())
+	b, err := proto.Marshal(resp.GetKeys())
 	if err == nil {
-		err = s.store.PutKey(name, b)
+		err = s.store.PutKey(t.name, b)
 	}
-	if err != nil {
-		return nil, err
+	if err == nil {
+		t.keys = keys
 	}
-	return key, nil
+	return err
 }
 
-// powersOf returns a tenant's powers, if they cover blocks of the given size.
-func (s *Server) powersOf(name string, blockSize int) (_ *bls.Powers, err error) {
+// powersOf returns the powers of a tenant's key, if they cover blocks of the given size.
+func (s *Server) powersOf(name string, epoch uint32, blockSize int) (_ *bls.Powers, err error) {
 	t := s.tenant(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.powers == nil {
-		t.powers, err = storedPowers(s.store, name)
+	powers := t.powers[epoch]
+	if powers == nil {
+		if powers, err = storedPowers(s.store, name, epoch); powers != nil {
+			t.powers[epoch] = powers
+		}
 	}
-	if err == nil && (t.powers == nil || t.powers.BlockSize() < blockSize) {
+	if err == nil && (powers == nil || powers.BlockSize() < blockSize) {
 		return nil, errNoPowers
 	}
-	return t.powers, err
+	return powers, err
+}
+
+// coverage returns, for each key epoch, the longest block that can be proved.
+func (s *Server) coverage(ctx context.Context, name string) (sizes []uint32, _ error) {
+	keys, err := s.keysOf(ctx, name, 0)
+	for i := 0; i < len(keys) && err == nil; i++ {
+		var powers *bls.Powers
+		if powers, err = s.powersOf(name, uint32(i+1), 0); errors.Is(err, errNoPowers) {
+			sizes, err = append(sizes, 0), nil
+		} else if err == nil {
+			sizes = append(sizes, uint32(powers.BlockSize()))
+		}
+	}
+	return sizes, err
 }
 
 // PutPowers implements the service.
 func (s *Server) PutPowers(ctx context.Context, req *pb.PutPowersRequest) (*pb.PutPowersResponse, error) {
-	t := s.tenant(transport.Caller(ctx).Name)
-	key, err := s.keyOf(ctx, t.name)
+	t, epoch := s.tenant(transport.Caller(ctx).Name), max(req.GetKeyEpoch(), 1)
+	keys, err := s.keysOf(ctx, t.name, epoch)
 	if err != nil {
 		return nil, err
 	}
@@ -124,19 +144,19 @@ func (s *Server) PutPowers(ctx context.Context, req *pb.PutPowersRequest) (*pb.P
 		return nil, transport.Invalid(err)
 	}
 	// Powers only ever grow, or blocks that are stored could no longer be proved.
-	if _, err := s.powersOf(t.name, powers.BlockSize()); !errors.Is(err, errNoPowers) {
+	if _, err := s.powersOf(t.name, epoch, powers.BlockSize()); !errors.Is(err, errNoPowers) {
 		return &pb.PutPowersResponse{}, err
 	}
-	if err := key.CheckPowers(powers); err != nil {
+	if err := keys.Of(epoch).CheckPowers(powers); err != nil {
 		return nil, transport.Invalid(err)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.powers == nil || t.powers.BlockSize() < powers.BlockSize() {
-		if err := s.store.PutPowers(t.name, req.GetPowers()); err != nil {
+	if old := t.powers[epoch]; old == nil || old.BlockSize() < powers.BlockSize() {
+		if err := s.store.PutPowers(t.name, epoch, req.GetPowers()); err != nil {
 			return nil, err
 		}
-		t.powers = powers
+		t.powers[epoch] = powers
 	}
 	return &pb.PutPowersResponse{}, nil
 }

@@ -28,6 +28,7 @@ const (
 
 	settleBytes     = 1 << 30
 	settleNodeBytes = 8 << 20
+	maxEpochsAtOnce = 16
 	settleObjects   = 8192
 	// settleDelay bounds what a slow upload loses if the server is killed.
 	settleDelay = 5 * time.Second
@@ -50,12 +51,17 @@ func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.U
 		return status.Errorf(codes.ResourceExhausted, "a tenant may run %d uploads at once; try again when one has ended", maxUploads)
 	}
 	defer slots.Release(1)
-	key, err := s.keyOf(stream.Context(), id.Tenant)
-	if err != nil {
-		return err
-	}
-
-	u := &upload{volume: s.store.Volume(id), key: key, powers: func(size int) (*bls.Powers, error) { return s.powersOf(id.Tenant, size) }}
+	u := &upload{volume: s.store.Volume(id), unsettled: newUnsettled(), checkTags: func(epoch uint32, tags *bls.Aggregate, longest int) error {
+		keys, err := s.keysOf(stream.Context(), id.Tenant, epoch)
+		if err != nil {
+			return err
+		}
+		powers, err := s.powersOf(id.Tenant, epoch, longest)
+		if err != nil {
+			return err
+		}
+		return transport.Invalid(keys.Of(epoch).CheckTags(tags, powers))
+	}}
 	u.writes.SetLimit(store.Lanes)
 	err = cmp.Or(u.run(receive(stream, first)), u.writes.Wait())
 	if u.volume.Abandon(u.written); err != nil {
@@ -116,9 +122,8 @@ func parseUpload(req *pb.UploadRequest, err error) (d delivery) {
 }
 
 type upload struct {
-	key    *bls.PublicKey
-	powers func(blockSize int) (*bls.Powers, error)
-	volume store.Volume
+	checkTags func(epoch uint32, tags *bls.Aggregate, longest int) error
+	volume    store.Volume
 
 	// Writes run in the background, so that the cores keep working while a sync waits.
 	writes  errgroup.Group
@@ -135,9 +140,11 @@ type upload struct {
 type unsettled struct {
 	nodes                    []*volume.Node
 	blocks, bytes, nodeBytes int
-	tags                     *bls.Aggregate // nil if no block has a tag
-	longest                  int            // of the tagged blocks
+	tags                     map[uint32]*bls.Aggregate // by key epoch
+	longest                  int                       // of the tagged blocks
 }
+
+func newUnsettled() unsettled { return unsettled{tags: map[uint32]*bls.Aggregate{}} }
 
 func (u *upload) run(deliveries <-chan delivery) error {
 	timer := time.NewTimer(settleDelay)
@@ -179,10 +186,14 @@ func (u *upload) add(d delivery) error {
 	for _, b := range d.blocks {
 		size := len(b.Bytes())
 		if b.Tag != (bls.Tag{}) {
-			if u.tags == nil {
-				u.tags = new(bls.Aggregate)
+			epoch := volume.EpochOf(b.Bytes())
+			if u.tags[epoch] == nil {
+				if epoch == 0 || len(u.tags) == maxEpochsAtOnce {
+					return transport.Invalid(fmt.Errorf("an upload's tagged blocks have key epochs from 1 on, and at most %d different ones", maxEpochsAtOnce))
+				}
+				u.tags[epoch] = new(bls.Aggregate)
 			}
-			if err := u.tags.Add(b.Block, b.Tag, bls.RandomCoefficient()); err != nil {
+			if err := u.tags[epoch].Add(b.Block, b.Tag, bls.RandomCoefficient()); err != nil {
 				return transport.Invalid(err)
 			}
 			u.longest = max(u.longest, size)
@@ -222,19 +233,15 @@ func (u *upload) settle() error {
 	if err := u.write(); err != nil || u.blocks+len(u.nodes) == 0 {
 		return err
 	}
-	if u.tags != nil {
-		powers, err := u.powers(u.longest)
-		if err != nil {
+	for epoch, tags := range u.tags {
+		if err := u.checkTags(epoch, tags, u.longest); err != nil {
 			return err
-		}
-		if err := u.key.CheckTags(u.tags, powers); err != nil {
-			return transport.Invalid(err)
 		}
 	}
 	if err := u.writes.Wait(); err != nil {
 		return err
 	}
 	written, nodes := u.written, u.nodes
-	u.written, u.unsettled = nil, unsettled{}
+	u.written, u.unsettled = nil, newUnsettled()
 	return u.volume.Add(written, nodes)
 }

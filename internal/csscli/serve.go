@@ -2,7 +2,9 @@
 package csscli
 
 import (
+	"cmp"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,6 +13,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
 // Main runs the program and returns its exit code.
@@ -38,6 +41,9 @@ func serveCommand(dir *string) *cobra.Command {
 	var token cli.Secret
 	var kmc string
 	var reserve cli.Size
+	var quotas []string
+	var proofs uint16
+	scrubEvery, scrubRate := cli.Duration(7*24*time.Hour), cli.Size(8<<20)
 	every, grace := cli.Duration(time.Hour), cli.Duration(24*time.Hour)
 	cmd := &cobra.Command{
 		Use:   "serve --kmc HOST:PORT",
@@ -55,18 +61,19 @@ later ones ignore it.`,
 			if err := errors.Join(err, cli.Exit(cli.ExitUsage, transport.CheckAddress(kmc))); err != nil {
 				return err
 			}
+			quota, err := parseQuotas(quotas)
+			if err != nil {
+				return err
+			}
 			server, err := css.Open(cmd.Context(), css.Config{
-				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve)},
+				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota},
+				ScrubEvery: time.Duration(scrubEvery), ScrubRate: uint64(scrubRate), MaxProofs: int(proofs),
 				CollectEvery: time.Duration(every), CollectGrace: time.Duration(grace),
 			})
 			if err != nil {
 				return err
 			}
-			listener, err := flags.Listen(cmd)
-			if err == nil {
-				err = server.Serve(cmd.Context(), listener)
-			}
-			return errors.Join(err, server.Close())
+			return flags.Run(cmd.Context(), log, server)
 		},
 	}
 	flags.Register(cmd.Flags(), "127.0.0.1:7401")
@@ -75,5 +82,33 @@ later ones ignore it.`,
 	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")
 	cmd.Flags().Var(&every, "gc-interval", "collect garbage this often; with 0, only when a tenant asks")
 	cmd.Flags().Var(&grace, "gc-grace", "in those collections, spare blocks this young, so that an interrupted put can resume")
+	cmd.Flags().Var(&scrubEvery, "scrub-interval", "pause this long between scrubs of the whole store; with 0, never scrub")
+	cmd.Flags().Var(&scrubRate, "scrub-rate", "read this much in a second while scrubbing")
+	cmd.Flags().StringSliceVar(&quotas, "quota", nil, "let each tenant store `SIZE`, or one tenant TENANT=SIZE; 0 is no limit")
+	cmd.Flags().Uint16Var(&proofs, "max-proofs", 4, "work on `N` proofs at once for one tenant or auditor; its others wait")
 	return cmd
+}
+
+func parseQuotas(settings []string) (func(tenant string) uint64, error) {
+	quotas := map[string]uint64{}
+	for _, setting := range settings {
+		tenant, text, named := strings.Cut(setting, "=")
+		var size cli.Size
+		var err error
+		if tenant = strings.TrimSpace(tenant); named {
+			err = volume.CheckLabel("tenant", tenant)
+		} else {
+			tenant, text = "", setting
+		}
+		if err := cmp.Or(err, size.Set(text)); err != nil {
+			return nil, cli.Usagef("--quota %q: %w", setting, err)
+		}
+		quotas[tenant] = uint64(size)
+	}
+	return func(tenant string) uint64 {
+		if quota, ok := quotas[tenant]; ok {
+			return quota
+		}
+		return quotas[""]
+	}, nil
 }

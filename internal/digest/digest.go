@@ -39,10 +39,11 @@ var (
 	CipherKey    = newDomain("cipher key")
 	NonceKey     = newDomain("nonce key")
 
-	Token    = newDomain("token")
-	Checksum = newDomain("checksum")
-	HotName  = newDomain("counted name")
-	Stamp    = newDomain("change stamp")
+	Token     = newDomain("token")
+	Checksum  = newDomain("checksum")
+	WalkOrder = newDomain("walk order")
+	HotName   = newDomain("counted name")
+	Stamp     = newDomain("change stamp")
 )
 
 // A Domain is a hash function that is independent of all other domains.

@@ -3,7 +3,6 @@ package kmc
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"time"
@@ -38,6 +37,10 @@ func (s *Server) Enroll(_ context.Context, req *pb.EnrollRequest) (*pb.EnrollRes
 		return nil, transport.Invalid(err)
 	}
 
+	if s.isRevoked(pki.KeyIDOf(cert)) {
+		return nil, status.Error(codes.PermissionDenied, "the key in this folder is revoked; enrol into a new one")
+	}
+
 	resp := &pb.EnrollResponse{Certificate: cert.Raw}
 	// One transaction, so that a refused tenant keeps its token.
 	err = s.db.Update(func(tx *bbolt.Tx) (err error) {
@@ -45,7 +48,7 @@ func (s *Server) Enroll(_ context.Context, req *pb.EnrollRequest) (*pb.EnrollRes
 			return err
 		}
 		if party.Role == pki.Tenant {
-			resp.TenantKey, resp.TenantSeed, err = s.enrollTenant(tx, party.Name, req.GetOwnPublicKey())
+			resp.TenantKeys, resp.TenantSeeds, err = s.enrollTenant(tx, party.Name, req.GetOwnPublicKey())
 		} else if len(req.GetOwnPublicKey()) > 0 {
 			err = transport.Invalid(errors.New("only a tenant has keys of its own"))
 		}
@@ -54,13 +57,16 @@ func (s *Server) Enroll(_ context.Context, req *pb.EnrollRequest) (*pb.EnrollRes
 	if err != nil {
 		return nil, err
 	}
+	if err := s.recordIdentity(party, cert); err != nil {
+		return nil, err
+	}
 	s.log.Info("enrolled", "role", party.Role, "name", party.Name)
 	return resp, nil
 }
 
 // spend ties a token to the first key that uses it.
 func spend(tx *bbolt.Tx, token digest.Hash, cert *x509.Certificate) error {
-	spent, key := boltdb.Bucket(tx, spentBucket), sha256.Sum256(cert.RawSubjectPublicKeyInfo)
+	spent, key := boltdb.Bucket(tx, spentBucket), pki.KeyIDOf(cert)
 	switch spender, err := boltdb.Get(spent, token[:]); {
 	case err != nil:
 		return err
@@ -76,5 +82,5 @@ func (s *Server) Renew(ctx context.Context, _ *pb.RenewRequest) (*pb.RenewRespon
 	if err != nil {
 		return nil, err
 	}
-	return &pb.RenewResponse{Certificate: cert.Raw}, nil
+	return &pb.RenewResponse{Certificate: cert.Raw}, s.recordIdentity(transport.Caller(ctx), cert)
 }

@@ -15,12 +15,11 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
 // GetHead implements the service.
 func (s *Server) GetHead(ctx context.Context, req *pb.GetHeadRequest) (resp *pb.GetHeadResponse, _ error) {
-	id, err := transport.OwnVolume(ctx, req.GetVolume())
+	id, err := transport.ReadableVolume(ctx, req.GetVolume(), s.grantsOf)
 	if err != nil {
 		return nil, err
 	}
@@ -28,7 +27,42 @@ func (s *Server) GetHead(ctx context.Context, req *pb.GetHeadRequest) (resp *pb.
 		resp, err = readLatest(tx, id)
 		return err
 	})
+	if err != nil {
+		return nil, err
+	}
+	t, err := s.tenant(id.Tenant)
+	if err != nil {
+		return nil, err
+	}
+	resp.KeyEpoch = uint32(len(t.publicKeys))
+	resp.RevokedServers, err = s.revoked(string(pki.Server))
 	return resp, err
+}
+
+// ListVolumes implements the service.
+func (s *Server) ListVolumes(ctx context.Context, _ *pb.ListVolumesRequest) (*pb.ListVolumesResponse, error) {
+	resp, prefix := new(pb.ListVolumesResponse), transport.Caller(ctx).Name+"/"
+	return resp, s.each(latestBucket, prefix, func(key string, _ []byte) error {
+		resp.Volumes = append(resp.Volumes, key[len(prefix):])
+		return nil
+	})
+}
+
+// each visits the records whose keys begin with prefix.
+func (s *Server) each(bucket, prefix string, visit func(key string, value []byte) error) error {
+	return s.db.View(func(tx *bbolt.Tx) error {
+		cursor := boltdb.Bucket(tx, bucket).Cursor()
+		for key, record := cursor.Seek([]byte(prefix)); key != nil && bytes.HasPrefix(key, []byte(prefix)); key, record = cursor.Next() {
+			value, err := boltdb.Value(key, record)
+			if err == nil {
+				err = visit(string(key), value)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 func readLatest(tx *bbolt.Tx, id volume.ID) (*pb.GetHeadResponse, error) {
@@ -87,12 +121,8 @@ func (s *Server) checkHead(head *volume.SignedHead, receipt *pb.Endorsement) err
 	if err != nil {
 		return err
 	}
-	key, err := bls.ParsePublicKey(t.publicKey)
-	if err != nil {
-		return err
-	}
 	_, err = pki.Receipt(head.Hash).Check(receipt, s.authority.Certificate, pki.Party{Role: pki.Server})
-	return transport.Invalid(errors.Join(err, head.Verify(key)))
+	return transport.Invalid(errors.Join(err, head.Verify(t.key(head.KeyEpoch)...)))
 }
 
 // extend records the heads of chain that are new. Those that are not must match.

@@ -16,7 +16,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/armor"
 	"github.com/holdfast-pdp/holdfast/internal/kmc"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
@@ -86,13 +85,13 @@ func TestTenantKeys(t *testing.T) {
 		_, resp, err := transport.Enroll(t.Context(), t.TempDir(), servers.KMC.Address, token, own)
 		return resp, err
 	}
-	seed := Must(enroll("acme", nil)).GetTenantSeed()
-	if len(seed) != bls.SeedSize || !bytes.Equal(seed, Must(enroll("acme", nil)).GetTenantSeed()) || bytes.Equal(seed, Must(enroll("other", nil)).GetTenantSeed()) {
+	seed := Must(enroll("acme", nil)).GetTenantSeeds()[0]
+	if len(seed) != bls.SeedSize || !bytes.Equal(seed, Must(enroll("acme", nil)).GetTenantSeeds()[0]) || bytes.Equal(seed, Must(enroll("other", nil)).GetTenantSeeds()[0]) {
 		t.Error("an issued key must depend on the name, and on nothing else")
 	}
 	own := bls.NewSecretKey([32]byte{1}).Public().Bytes()
 	for range 2 {
-		if resp := Must(enroll("own", own)); len(resp.GetTenantSeed()) > 0 || !bytes.Equal(resp.GetTenantKey().GetPublicKey(), own) {
+		if resp := Must(enroll("own", own)); len(resp.GetTenantSeeds()) > 0 || !bytes.Equal(resp.GetTenantKeys().GetKeys()[0].GetPublicKey(), own) {
 			t.Errorf("own keys: got %v", resp)
 		}
 	}
@@ -107,13 +106,13 @@ func TestTenantKeys(t *testing.T) {
 	}
 
 	server := Enroll(t, servers, pki.Server, "s")
-	key := Must(pb.NewKeyServiceClient(server.KMC).GetTenantKey(t.Context(), &pb.GetTenantKeyRequest{Tenant: "own"})).GetKey()
-	if got, err := pki.CheckTenantKey(key, server.Authority, "own"); err != nil || !bytes.Equal(got.Bytes(), own) {
+	key := Must(pb.NewKeyServiceClient(server.KMC).GetTenantKeys(t.Context(), &pb.GetTenantKeysRequest{Tenant: "own"})).GetKeys()
+	if got, err := pki.CheckTenantKeys(key, server.Authority, "own"); err != nil || !bytes.Equal(got[0].Bytes(), own) {
 		t.Errorf("the certified key: %v", err)
 	}
-	_, errName := pki.CheckTenantKey(key, server.Authority, "acme")
-	key.Endorsement = Must(server.Endorse(pki.KeyStatement(key)))
-	if _, errSigner := pki.CheckTenantKey(key, server.Authority, "own"); errName == nil || errSigner == nil {
+	_, errName := pki.CheckTenantKeys(key, server.Authority, "acme")
+	key.Keys[0].Endorsement = Must(server.Endorse(pki.KeyStatement(key.Keys[0])))
+	if _, errSigner := pki.CheckTenantKeys(key, server.Authority, "own"); errName == nil || errSigner == nil {
 		t.Errorf("for another tenant: %v; certified by a server: %v", errName, errSigner)
 	}
 }
@@ -165,7 +164,7 @@ func TestOnlyExtensionsAreLodged(t *testing.T) {
 func TestRenewal(t *testing.T) {
 	servers := Start(t, store.Options{})
 	dir, ca := t.TempDir(), Must(pki.ReadCertificates(servers.KMCDir()+"/ca.crt", 1))[0]
-	authority, key := Must(pki.OpenAuthority(Must(armor.MasterKey.ReadKey(servers.KMCDir()+"/master.key")), ca)), Must(pki.EnsureKey(dir))
+	authority, key := Must(pki.OpenAuthority(Must(kmc.ReadMaster(servers.KMCDir(), "")), ca)), Must(pki.EnsureKey(dir))
 	old := Must(pki.NewIdentity(key, Must(authority.Issue(acme, &key.PublicKey, time.Now().Add(-pki.Lifetime/2))), ca))
 	if !old.Due(time.Now()) {
 		t.Fatal("a certificate at half its life is not due")
@@ -178,13 +177,13 @@ func TestRenewal(t *testing.T) {
 
 func TestInitKeepsTheMasterKey(t *testing.T) {
 	dir := t.TempDir()
-	Must(kmc.Init(dir))
+	Must(kmc.Init(dir, ""))
 	master := Must(os.ReadFile(dir + "/master.key"))
-	if _, err := kmc.Init(dir); !errors.Is(err, kmc.ErrInitialized) {
+	if _, err := kmc.Init(dir, ""); !errors.Is(err, kmc.ErrInitialized) {
 		t.Errorf("a second init: %v", err)
 	}
 	Check(t, os.Remove(dir+"/ca.crt")) // as if the first had been cut off
-	if _, err := kmc.Init(dir); err != nil || !bytes.Equal(master, Must(os.ReadFile(dir+"/master.key"))) {
+	if _, err := kmc.Init(dir, ""); err != nil || !bytes.Equal(master, Must(os.ReadFile(dir+"/master.key"))) {
 		t.Errorf("finishing an init: %v", err)
 	}
 }

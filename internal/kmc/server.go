@@ -9,11 +9,12 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc/codes"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/armor"
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/periodic"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
@@ -32,18 +33,12 @@ type Server struct {
 }
 
 // Open opens the KMC that Init made in dir.
-func Open(dir string, log *slog.Logger) (*Server, error) {
-	ca, err := readAuthority(dir)
+func Open(dir, passphrase string, log *slog.Logger) (*Server, error) {
+	master, authority, err := openAuthority(dir, passphrase)
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{dir: dir, log: log}
-	if s.master, err = armor.MasterKey.ReadKey(filepath.Join(dir, masterFile)); err != nil {
-		return nil, err
-	}
-	if s.authority, err = pki.OpenAuthority(s.master, ca); err != nil {
-		return nil, err
-	}
+	s := &Server{dir: dir, log: log, master: master, authority: authority}
 	if s.identity, err = s.authority.NewIdentity(pki.TheKMC, time.Now()); err != nil {
 		return nil, err
 	}
@@ -57,7 +52,10 @@ func Open(dir string, log *slog.Logger) (*Server, error) {
 func (s *Server) Close() error { return s.db.Close() }
 
 // Serve serves until ctx ends.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+func (s *Server) Serve(ctx context.Context, listener net.Listener, metrics prometheus.Registerer) error {
+	if err := durable.WriteFile(filepath.Join(s.dir, addressFile), []byte(listener.Addr().String())); err != nil {
+		s.log.Warn("'kmc backup' will not find this server", "error", err)
+	}
 	var chores sync.WaitGroup
 	defer chores.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -67,7 +65,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 			return errors.Join(s.renewOwnCertificate(), s.forgetExpiredTokens())
 		})
 	})
-	server := transport.NewServer(s.identity.ServerTLS(true), s.log, func(error) codes.Code { return codes.Internal })
+	server := transport.NewServer(transport.ServerConfig{
+		TLS: s.identity.ServerTLS(true), Log: s.log, Metrics: metrics, Revoked: s.isRevoked,
+		StatusOf: func(error) codes.Code { return codes.Internal },
+	})
 	pb.RegisterKeyServiceServer(server, s)
 	return server.Run(ctx, listener)
 }

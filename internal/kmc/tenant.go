@@ -2,7 +2,10 @@ package kmc
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"slices"
+	"time"
 
 	"go.etcd.io/bbolt"
 	"google.golang.org/grpc/codes"
@@ -18,16 +21,27 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
-const firstEpoch = 1
-
 type tenantRecord struct {
-	ownKeys   bool
-	epoch     uint32
-	publicKey []byte
+	ownKeys bool
+	// publicKeys has one for each epoch.
+	publicKeys [][]byte
 }
 
-func (t *tenantRecord) encode() []byte {
-	return append(wire.AppendUint(wire.AppendBool(nil, t.ownKeys), uint64(t.epoch)), t.publicKey...)
+func (t *tenantRecord) write(tx *bbolt.Tx, name string) error {
+	b := wire.AppendUint(wire.AppendBool(nil, t.ownKeys), uint64(len(t.publicKeys)))
+	for _, key := range t.publicKeys {
+		b = wire.AppendBytes(b, key)
+	}
+	return boltdb.Put(boltdb.Bucket(tx, tenantsBucket), []byte(name), b)
+}
+
+// key parses the key of one epoch. The others are nil.
+func (t *tenantRecord) key(epoch uint32) volume.Keys {
+	keys := make(volume.Keys, len(t.publicKeys))
+	if epoch >= 1 && int(epoch) <= len(keys) {
+		keys[epoch-1], _ = bls.ParsePublicKey(t.publicKeys[epoch-1]) // it was checked when it came
+	}
+	return keys
 }
 
 func readTenant(tx *bbolt.Tx, name string) (*tenantRecord, error) {
@@ -36,7 +50,11 @@ func readTenant(tx *bbolt.Tx, name string) (*tenantRecord, error) {
 		return nil, err
 	}
 	r := wire.NewReader(b)
-	return &tenantRecord{r.Bool(), uint32(r.Uint()), r.Rest()}, r.Close()
+	t := &tenantRecord{r.Bool(), make([][]byte, r.Count(volume.MaxEpoch))}
+	for i := range t.publicKeys {
+		t.publicKeys[i] = r.Bytes(len(b))
+	}
+	return t, r.Close()
 }
 
 // tenantSeed is the same at every enrolment, so a lost VM can read its data again.
@@ -44,38 +62,53 @@ func (s *Server) tenantSeed(name string, epoch uint32) [bls.SeedSize]byte {
 	return digest.TenantSeed.Sum(wire.AppendUint(wire.AppendBytes(bytes.Clone(s.master[:]), name), uint64(epoch)))
 }
 
-// enrollTenant records a tenant's key, or checks that it is the recorded one:
-// with another, the tenant could neither read nor audit what it has stored.
-func (s *Server) enrollTenant(tx *bbolt.Tx, name string, ownKey []byte) (_ *pb.TenantKey, seed []byte, _ error) {
-	t := &tenantRecord{ownKeys: len(ownKey) > 0, epoch: firstEpoch, publicKey: ownKey}
-	if !t.ownKeys {
-		issued := s.tenantSeed(name, t.epoch)
-		seed, t.publicKey = issued[:], bls.NewSecretKey(issued).Public().Bytes()
-	} else if _, err := bls.ParsePublicKey(ownKey); err != nil {
-		return nil, nil, transport.Invalid(err)
+// newKey returns the public key for an epoch: the tenant's own, or else the issued one.
+func (s *Server) newKey(name string, epoch uint32, ownKey []byte) ([]byte, error) {
+	if len(ownKey) == 0 {
+		return bls.NewSecretKey(s.tenantSeed(name, epoch)).Public().Bytes(), nil
 	}
-	switch known, err := readTenant(tx, name); {
-	case err != nil:
-		return nil, nil, err
-	case known == nil:
-		if err := boltdb.Put(boltdb.Bucket(tx, tenantsBucket), []byte(name), t.encode()); err != nil {
-			return nil, nil, err
-		}
-	case bytes.Equal(known.publicKey, t.publicKey):
-	case known.ownKeys:
-		return nil, nil, status.Errorf(codes.FailedPrecondition,
-			"the tenant %s has keys of its own; enrol with --key-file and the tenant.key of its first agent", name)
-	default:
-		return nil, nil, status.Errorf(codes.FailedPrecondition, "the tenant %s has keys from this KMC; enrol without --own-keys", name)
-	}
-	key, err := s.certify(name, t)
-	return key, seed, err
+	_, err := bls.ParsePublicKey(ownKey)
+	return ownKey, transport.Invalid(err)
 }
 
-func (s *Server) certify(name string, t *tenantRecord) (key *pb.TenantKey, err error) {
-	key = &pb.TenantKey{Tenant: name, Epoch: t.epoch, PublicKey: t.publicKey}
-	key.Endorsement, err = s.identity.Endorse(pki.KeyStatement(key))
-	return key, err
+// enrollTenant records a tenant's first key, or checks that it is the recorded one:
+// with another, the tenant could neither read nor audit what it has stored.
+func (s *Server) enrollTenant(tx *bbolt.Tx, name string, ownKey []byte) (_ *pb.TenantKeys, seeds [][]byte, _ error) {
+	key, err := s.newKey(name, 1, ownKey)
+	if err != nil {
+		return nil, nil, err
+	}
+	t, err := readTenant(tx, name)
+	switch {
+	case err != nil:
+	case t == nil:
+		t = &tenantRecord{len(ownKey) > 0, [][]byte{key}}
+		err = t.write(tx, name)
+	case bytes.Equal(t.publicKeys[0], key):
+	case t.ownKeys:
+		err = status.Errorf(codes.FailedPrecondition,
+			"the tenant %s has keys of its own; enrol with --key-file and the tenant.key of its first agent", name)
+	default:
+		err = status.Errorf(codes.FailedPrecondition, "the tenant %s has keys from this KMC; enrol without --own-keys", name)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return s.certify(name, t)
+}
+
+// certify also returns the seeds of the keys that the KMC has issued.
+func (s *Server) certify(name string, t *tenantRecord) (keys *pb.TenantKeys, seeds [][]byte, err error) {
+	keys = new(pb.TenantKeys)
+	for i := 0; i < len(t.publicKeys) && err == nil; i++ {
+		key := &pb.TenantKey{Tenant: name, Epoch: uint32(i + 1), PublicKey: t.publicKeys[i]}
+		key.Endorsement, err = s.identity.Endorse(pki.KeyStatement(key))
+		if keys.Keys = append(keys.Keys, key); !t.ownKeys {
+			seed := s.tenantSeed(name, key.Epoch)
+			seeds = append(seeds, seed[:])
+		}
+	}
+	return keys, seeds, err
 }
 
 func (s *Server) tenant(name string) (t *tenantRecord, err error) {
@@ -92,12 +125,48 @@ func (s *Server) tenant(name string) (t *tenantRecord, err error) {
 	return t, err
 }
 
-// GetTenantKey implements the service.
-func (s *Server) GetTenantKey(_ context.Context, req *pb.GetTenantKeyRequest) (*pb.GetTenantKeyResponse, error) {
-	t, err := s.tenant(req.GetTenant())
+// GetTenantKeys implements the service.
+func (s *Server) GetTenantKeys(ctx context.Context, req *pb.GetTenantKeysRequest) (*pb.GetTenantKeysResponse, error) {
+	caller, name := transport.Caller(ctx), req.GetTenant()
+	own := caller == pki.Party{Role: pki.Tenant, Name: name}
+	if caller.Role != pki.Server && !own {
+		grants, err := s.grantsOf(ctx, caller.Name)
+		if err != nil {
+			return nil, err
+		}
+		if caller.Role != pki.Auditor || !slices.ContainsFunc(grants, func(g *volume.SignedGrant) bool { return g.Tenant == name && g.InForce(time.Now()) }) {
+			return nil, status.Errorf(codes.PermissionDenied, "%v has no grant in force from the tenant %.64q", caller, name)
+		}
+	}
+	t, err := s.tenant(name)
 	if err != nil {
 		return nil, err
 	}
-	key, err := s.certify(req.GetTenant(), t)
-	return &pb.GetTenantKeyResponse{Key: key}, err
+	keys, seeds, err := s.certify(name, t)
+	if !own {
+		seeds = nil
+	}
+	return &pb.GetTenantKeysResponse{Keys: keys, Seeds: seeds}, err
+}
+
+// RotateKey implements the service.
+func (s *Server) RotateKey(ctx context.Context, req *pb.RotateKeyRequest) (*pb.RotateKeyResponse, error) {
+	name, epoch := transport.Caller(ctx).Name, int(req.GetEpoch())
+	key, err := s.newKey(name, req.GetEpoch(), req.GetOwnPublicKey())
+	if err != nil {
+		return nil, err
+	}
+	return &pb.RotateKeyResponse{}, s.db.Update(func(tx *bbolt.Tx) error {
+		t, err := readTenant(tx, name)
+		switch {
+		case t == nil:
+			return cmp.Or(err, status.Error(codes.NotFound, "the tenant is not known here; enrol again"))
+		case epoch == len(t.publicKeys) && bytes.Equal(key, t.publicKeys[epoch-1]):
+			return nil
+		case epoch != len(t.publicKeys)+1 || epoch > volume.MaxEpoch || t.ownKeys != (len(req.GetOwnPublicKey()) > 0):
+			return status.Errorf(codes.FailedPrecondition, "the tenant's key epoch is %d of at most %d; another agent may just have rotated it", len(t.publicKeys), volume.MaxEpoch)
+		}
+		t.publicKeys = append(t.publicKeys, key)
+		return t.write(tx, name)
+	})
 }

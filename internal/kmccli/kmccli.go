@@ -3,7 +3,6 @@ package kmccli
 
 import (
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"time"
 
@@ -29,12 +28,14 @@ latest version of each volume so that no server can roll one back unnoticed.`,
 	}
 	var dir string
 	cli.DirFlag(root, &dir, "keep the master key and the database in this `DIR`")
-	root.AddCommand(initCommand(&dir), serveCommand(&dir), tokenCommand(&dir))
+	root.AddCommand(initCommand(&dir), serveCommand(&dir), tokenCommand(&dir), identitiesCommand(&dir), revokeCommand(&dir),
+		backupCommand(&dir), restoreCommand(&dir), passphraseCommand(&dir))
 	return cli.Main(root, nil)
 }
 
 func initCommand(dir *string) *cobra.Command {
 	var asJSON bool
+	var passphrase cli.Secret
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Make the master key and the certificate authority",
@@ -43,7 +44,11 @@ secret: every key that this KMC issues follows from master.key.`,
 		Example: "  kmc init --dir /var/lib/kmc",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			fingerprint, err := kmc.Init(*dir)
+			secret, err := passphrase.Read()
+			if err != nil {
+				return err
+			}
+			fingerprint, err := kmc.Init(*dir, secret)
 			if err != nil {
 				return err
 			}
@@ -54,12 +59,14 @@ secret: every key that this KMC issues follows from master.key.`,
 			return err
 		},
 	}
+	passphrase.Register(cmd.Flags(), "passphrase", "seal the master key under this `PASSPHRASE`")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
 	return cmd
 }
 
 func serveCommand(dir *string) *cobra.Command {
 	var flags cli.ServerFlags
+	var passphrase cli.Secret
 	cmd := &cobra.Command{
 		Use:     "serve",
 		Short:   "Serve until SIGTERM",
@@ -70,18 +77,19 @@ func serveCommand(dir *string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			server, err := kmc.Open(*dir, log)
+			secret, err := passphrase.Read()
 			if err != nil {
 				return err
 			}
-			listener, err := flags.Listen(cmd)
-			if err == nil {
-				err = server.Serve(cmd.Context(), listener)
+			server, err := kmc.Open(*dir, secret, log)
+			if err != nil {
+				return err
 			}
-			return errors.Join(err, server.Close())
+			return flags.Run(cmd.Context(), log, server)
 		},
 	}
 	flags.Register(cmd.Flags(), "127.0.0.1:7400")
+	passphrase.Register(cmd.Flags(), "passphrase", passphraseUsage)
 	return cmd
 }
 

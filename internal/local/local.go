@@ -11,6 +11,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/kmc"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
@@ -54,7 +56,7 @@ var quiet = slog.New(slog.DiscardHandler)
 // Start starts both servers. They run until Close, whatever happens to ctx.
 func Start(ctx context.Context, config Config) (*Servers, error) {
 	if config.Create {
-		if _, err := kmc.Init(config.KMCDir()); err != nil && !errors.Is(err, kmc.ErrInitialized) {
+		if _, err := kmc.Init(config.KMCDir(), ""); err != nil && !errors.Is(err, kmc.ErrInitialized) {
 			return nil, err
 		}
 	}
@@ -71,7 +73,7 @@ func Start(ctx context.Context, config Config) (*Servers, error) {
 
 // StartKMC starts a KMC that is stopped.
 func (s *Servers) StartKMC(ctx context.Context) error {
-	server, err := kmc.Open(s.KMCDir(), quiet)
+	server, err := kmc.Open(s.KMCDir(), "", quiet)
 	if err != nil {
 		return err
 	}
@@ -94,7 +96,7 @@ func (s *Servers) StartCSS(ctx context.Context) (err error) {
 }
 
 type server interface {
-	Serve(context.Context, net.Listener) error
+	Serve(context.Context, net.Listener, prometheus.Registerer) error
 	Close() error
 }
 
@@ -105,7 +107,7 @@ func (r *Running) start(ctx context.Context, s server) error {
 	}
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	done := make(chan error, 1)
-	go func() { done <- s.Serve(ctx, listener) }()
+	go func() { done <- s.Serve(ctx, listener, prometheus.NewRegistry()) }()
 	r.Address, r.stop = listener.Addr().String(), func() error {
 		cancel()
 		return errors.Join(<-done, s.Close())
@@ -137,7 +139,7 @@ func (s *Servers) Flip(id volume.ID, name string, offset uint64) (path string, a
 	if path, at, err = s.Storage.Store().Volume(id).LocateFile(name, offset); err != nil {
 		return "", 0, err
 	}
-	at++ // past the encoding, so that it is the content
+	at += volume.BlockHeaderSize // so that it is the content
 	return path, at, FlipBit(path, at)
 }
 

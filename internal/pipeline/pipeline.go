@@ -17,7 +17,7 @@ type Pipeline[T any] struct {
 }
 
 // minDepth batches are under way even on few cores, to hide the network's delay.
-const minDepth = 16
+const minDepth = 6
 
 type batch[T any] struct {
 	items []T

@@ -32,6 +32,12 @@ type Fingerprint [sha256.Size]byte
 // FingerprintOf returns the fingerprint of a certificate.
 func FingerprintOf(ca *x509.Certificate) Fingerprint { return sha256.Sum256(ca.Raw) }
 
+// A KeyID is the SHA-256 of a certificate's public key. It outlasts renewals.
+type KeyID [sha256.Size]byte
+
+// KeyIDOf returns the id of a certificate's key.
+func KeyIDOf(cert *x509.Certificate) KeyID { return sha256.Sum256(cert.RawSubjectPublicKeyInfo) }
+
 // An Authority issues certificates. Its key follows from the master secret, so
 // the KMC has one secret to keep.
 type Authority struct {

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/textfile"
 )
 
 const (
@@ -133,7 +134,7 @@ func WriteCertificates(path string, certs ...*x509.Certificate) error {
 
 // ReadCertificates reads the first n certificates of a PEM file.
 func ReadCertificates(path string, n int) ([]*x509.Certificate, error) {
-	rest, err := os.ReadFile(path)
+	rest, err := textfile.ReadPEM(path)
 	if err != nil {
 		return nil, err
 	}
@@ -141,7 +142,7 @@ func ReadCertificates(path string, n int) ([]*x509.Certificate, error) {
 	for i := range certs {
 		var block *pem.Block
 		if block, rest = pem.Decode(rest); block == nil {
-			return nil, fmt.Errorf("%s is damaged: it should hold %d certificates in PEM", path, n)
+			return nil, fmt.Errorf("%s is damaged, or the wrong file: it should hold certificates in PEM (%d)", path, n)
 		}
 		if certs[i], err = x509.ParseCertificate(block.Bytes); err != nil {
 			return nil, fmt.Errorf("%s is damaged: %w", path, err)

@@ -10,6 +10,7 @@ import (
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
@@ -28,6 +29,11 @@ func (s Statement) digest() []byte {
 
 // Receipt is a server's word that it has committed a head, and holds all it reaches.
 func Receipt(head digest.Hash) Statement { return Statement{"receipt", head[:]} }
+
+// Offer is a server's word on a volume's latest version, at a time after it learnt nonce.
+func Offer(id volume.ID, version uint64, nonce []byte) Statement {
+	return Statement{"offer", append(wire.AppendUint(wire.AppendBytes(nil, id.Path()), version), nonce...)}
+}
 
 // A Transcript hashes an answer as it is written to it.
 type Transcript struct{ hash.Hash }
@@ -70,13 +76,23 @@ func (s Statement) Check(e *pb.Endorsement, ca *x509.Certificate, signer Party) 
 	return signer, nil
 }
 
-// CheckTenantKey checks that the KMC certified k for tenant, and returns the key.
-func CheckTenantKey(k *pb.TenantKey, ca *x509.Certificate, tenant string) (*bls.PublicKey, error) {
-	if _, err := KeyStatement(k).Check(k.GetEndorsement(), ca, TheKMC); err != nil {
-		return nil, err
+// CheckTenantKeys checks that the KMC certified all keys for tenant, in order, and returns them.
+func CheckTenantKeys(certified *pb.TenantKeys, ca *x509.Certificate, tenant string) (keys volume.Keys, _ error) {
+	for i, k := range certified.GetKeys() {
+		if _, err := KeyStatement(k).Check(k.GetEndorsement(), ca, TheKMC); err != nil {
+			return nil, err
+		}
+		if k.GetTenant() != tenant || int(k.GetEpoch()) != i+1 {
+			return nil, fmt.Errorf("key %d of the tenant %q stands for key %d of %q", k.GetEpoch(), k.GetTenant(), i+1, tenant)
+		}
+		key, err := bls.ParsePublicKey(k.GetPublicKey())
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, key)
 	}
-	if k.GetTenant() != tenant {
-		return nil, fmt.Errorf("the key is that of the tenant %q, not %q", k.GetTenant(), tenant)
+	if len(keys) == 0 {
+		return nil, fmt.Errorf("there is no key of the tenant %q", tenant)
 	}
-	return bls.ParsePublicKey(k.GetPublicKey())
+	return keys, nil
 }

@@ -9,7 +9,7 @@ import (
 
 func TestSeal(t *testing.T) {
 	content := []byte("the content of a block")
-	s := New([32]byte{1}, "a", true)
+	s := New([32]byte{1}, 1, "a", true)
 	stored := s.SealCopy(content)
 	if bytes.Contains(stored, content[:8]) || len(stored) != len(content)+volume.BlockOverhead {
 		t.Errorf("stored as %q", stored)
@@ -19,14 +19,14 @@ func TestSeal(t *testing.T) {
 	}
 	for name, other := range map[string][]byte{
 		"content": s.SealCopy(append(content, 0)),
-		"volume":  New([32]byte{1}, "b", true).SealCopy(content),
-		"tenant":  New([32]byte{2}, "a", true).SealCopy(content),
+		"volume":  New([32]byte{1}, 1, "b", true).SealCopy(content),
+		"tenant":  New([32]byte{2}, 1, "a", true).SealCopy(content),
 	} {
 		if bytes.Equal(stored[:Headroom], other[:Headroom]) {
 			t.Errorf("another %s gives the same nonce", name)
 		}
 	}
-	for _, b := range [][]byte{bytes.Clone(stored), New([32]byte{1}, "a", false).SealCopy(content)} {
+	for _, b := range [][]byte{bytes.Clone(stored), New([32]byte{1}, 1, "a", false).SealCopy(content)} {
 		if got, err := s.Open(b); err != nil || !bytes.Equal(got, content) {
 			t.Errorf("opened to %q, %v", got, err)
 		}

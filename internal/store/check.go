@@ -25,15 +25,16 @@ func (t *Totals) Add(more Totals) {
 
 // A Check reads all of a volume, and verifies every hash, reference, signature and tag.
 type Check struct {
-	// Without a key, signatures and tags go unchecked; without powers, tags do.
-	Key    *bls.PublicKey
-	Powers *bls.Powers
+	// Keys and Powers are by epoch. What is missing here goes unchecked.
+	Keys   volume.Keys
+	Powers []*bls.Powers
 	// Problem is called for each fault, by one goroutine at a time.
 	Problem func(error)
 	Totals
 
-	volume Volume
-	mu     sync.Mutex
+	volume   Volume
+	mu       sync.Mutex
+	noPowers sync.Once
 }
 
 // Run checks v. Damage is no error: it goes to c.Problem.
@@ -88,8 +89,8 @@ func (c *Check) heads(ctx context.Context) error {
 		}
 		return nil
 	})
-	if previous != nil && c.Key != nil { // the hashes carry this signature back to the first head
-		c.report(previous.Verify(c.Key))
+	if previous != nil && c.Keys != nil { // the hashes carry this signature back to the first head
+		c.report(previous.Verify(c.Keys...))
 	}
 	return err
 }
@@ -112,23 +113,25 @@ func (c *Check) nodes(ctx context.Context) error {
 
 func (c *Check) blocks(ctx context.Context) error {
 	return c.volume.scan(ctx, blocksBucket, func(page []record) error {
-		var tags bls.Aggregate
+		tags := make([]bls.Aggregate, len(c.Powers))
 		sizes := make([]int, len(page))
 		err := parallel.Try(len(page), func(i int) (err error) {
-			sizes[i], err = c.block(page[i], &tags)
+			sizes[i], err = c.block(page[i], tags)
 			return err
 		})
 		for _, size := range sizes {
 			c.Blocks, c.Bytes = c.Blocks+1, c.Bytes+uint64(size)
 		}
-		if c.Key != nil && c.Powers != nil && err == nil {
-			c.report(c.Key.CheckTags(&tags, c.Powers))
+		for i, powers := range c.Powers {
+			if powers != nil && err == nil {
+				c.report(c.Keys[i].CheckTags(&tags[i], powers))
+			}
 		}
 		return err
 	})
 }
 
-func (c *Check) block(r record, tags *bls.Aggregate) (size int, _ error) {
+func (c *Check) block(r record, tags []bls.Aggregate) (size int, _ error) {
 	stored := parseBlockRecord(r.value)
 	if stored == nil {
 		c.report(fmt.Errorf("the index record of the block %.8x is damaged", r.key))
@@ -146,8 +149,13 @@ func (c *Check) block(r record, tags *bls.Aggregate) (size int, _ error) {
 		} else {
 			c.report(fmt.Errorf("the block %.8x, at byte %d of %s, is damaged", r.key, offset, file))
 		}
-	} else if stored.tagged() {
-		c.report(tags.Add(block, stored.tag, bls.RandomCoefficient()))
+	} else if stored.tagged() && stored.epoch >= 1 && int(stored.epoch) <= len(tags) {
+		if c.Powers[stored.epoch-1] == nil {
+			c.noPowers.Do(func() {
+				c.report(errors.New("the tenant's powers are damaged; its next put or audit sends them again"))
+			})
+		}
+		c.report(tags[stored.epoch-1].Add(block, stored.tag, bls.RandomCoefficient()))
 	}
 	return len(data), nil
 }

@@ -72,7 +72,7 @@ func withGarbage(t *testing.T) (*fixture, volume.Entry) {
 
 func (f *fixture) requireSound(t *testing.T) {
 	t.Helper()
-	check := &Check{Key: key.Public(), Powers: must(f.tenant.Powers()), Problem: func(err error) { t.Error(err) }}
+	check := &Check{Keys: volume.Keys{key.Public()}, Powers: []*bls.Powers{must(f.tenant.Powers(1))}, Problem: func(err error) { t.Error(err) }}
 	must(0, check.Run(t.Context(), f.Volume))
 }
 

@@ -97,7 +97,7 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 		if same, err := v.readHead(tx, head.Version); err != nil || same != nil && bytes.Equal(same.Bytes, head.Bytes) {
 			return err
 		}
-		replaced, err := v.checkChain(tx, replaces, chain)
+		err := v.checkChain(tx, replaces, chain)
 		if err != nil {
 			return err
 		}
@@ -109,9 +109,6 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 		}
 		heads := v.bucket(tx, headsBucket)
 		heads.FillPercent = 1
-		for version := head.Version + 1; version <= replaced && err == nil; version++ {
-			err = heads.Delete(boltdb.Number(version))
-		}
 		for i := 0; i < len(chain) && err == nil; i++ {
 			err = boltdb.Put(heads, boltdb.Number(chain[i].Version), chain[i].Bytes)
 		}
@@ -119,8 +116,7 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 	}))
 }
 
-// checkChain returns the latest version that is stored.
-func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHead) (uint64, error) {
+func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHead) error {
 	first, last := chain[0], chain[len(chain)-1]
 	latest, errLatest := v.latest(tx)
 	parent, errParent := v.readHead(tx, first.Version-1)
@@ -129,16 +125,17 @@ func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.S
 	}
 	switch err := cmp.Or(errLatest, errParent); {
 	case err != nil:
-		return 0, err
-	case latest.Hash != replaces, first.Version > 1 && (parent == nil || !first.Follows(parent)):
-		return 0, ErrConflict
+		return err
+	// The latest version only ever rises, so a lower one is proof of a rollback.
+	case latest.Hash != replaces, last.Version <= latest.Version, first.Version > 1 && (parent == nil || !first.Follows(parent)):
+		return ErrConflict
 	case len(chain) == 1 && first.Version == latest.Version+1:
-		return latest.Version, nil
+		return nil
 	}
 	for version := last.Kept.Expired + 1; version < last.Version; version++ {
 		if last.Kept.Has(version) && (version >= first.Version || !latest.Kept.Has(version)) {
-			return 0, fmt.Errorf("%w: version %d", ErrIncomplete, version)
+			return fmt.Errorf("%w: version %d", ErrIncomplete, version)
 		}
 	}
-	return latest.Version, nil
+	return nil
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -30,6 +31,7 @@ type Written struct {
 
 type blockRecord struct {
 	at    location
+	epoch uint32
 	added int64 // Unix milliseconds
 	tag   bls.Tag
 }
@@ -38,7 +40,7 @@ func (r *blockRecord) tagged() bool { return r.tag != bls.Tag{} }
 
 func (r *blockRecord) encode() []byte {
 	b := wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.at.segment), r.at.number), uint64(r.at.size))
-	b = wire.AppendInt(b, r.added)
+	b = wire.AppendInt(wire.AppendUint(b, uint64(r.epoch)), r.added)
 	if r.tagged() {
 		b = append(b, r.tag[:]...)
 	}
@@ -48,7 +50,7 @@ func (r *blockRecord) encode() []byte {
 // parseBlockRecord returns nil for a record that is missing or malformed.
 func parseBlockRecord(b []byte) *blockRecord {
 	in := wire.NewReader(b)
-	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}, added: in.Int()}
+	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}, epoch: uint32(in.Uint()), added: in.Int()}
 	copy(r.tag[:], in.Rest())
 	if in.Close() != nil {
 		return nil
@@ -109,7 +111,7 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	for i, b := range blocks {
 		data[i], size = b.Bytes(), size+uint64(len(b.Bytes()))
 	}
-	if err := v.store.checkRoom(size); err != nil {
+	if err := v.checkAllowance(size); err != nil {
 		return nil, err
 	}
 	defer v.store.tidy.Store(false)
@@ -117,9 +119,10 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	if err != nil {
 		return nil, asFull(err)
 	}
+	v.account().unindexed.Add(int64(size))
 	written := make([]Written, len(blocks))
 	for i, b := range blocks {
-		written[i] = Written{b.ID(), blockRecord{at: locations[i], tag: b.Tag}}
+		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag}}
 	}
 	return written, nil
 }
@@ -129,6 +132,7 @@ func (v Volume) Abandon(blocks []Written) {
 	locations := make([]location, len(blocks))
 	for i, b := range blocks {
 		locations[i] = b.at
+		v.account().unindexed.Add(-int64(b.at.size))
 	}
 	v.store.payloads.settle(locations)
 	v.store.tidy.Store(false)
@@ -166,10 +170,8 @@ func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 			}
 			a.nodes.added[n.Hash] = encodeNode(n)
 		}
-		if err := a.blocks.write(); err != nil {
-			return err
-		}
-		return a.nodes.write()
+		growth := a.blocks.growth(blocksBucket) + a.nodes.growth(nodesBucket)
+		return cmp.Or(a.blocks.write(), a.nodes.write(), v.charge(tx, growth))
 	})
 	// Also after a failure, which may have been that of the last sync.
 	activity.touchNodes(slices.Collect(maps.Keys(a.nodes.added))...)
@@ -192,6 +194,15 @@ func (s staged) get(key digest.Hash) []byte {
 	}
 	value, _ := boltdb.Get(s.bucket, key[:])
 	return value
+}
+
+// growth returns how much more the records will cost than those that they replace.
+func (s staged) growth(bucket string) (bytes int64) {
+	for key, value := range s.added {
+		old, _ := boltdb.Get(s.bucket, key[:])
+		bytes += costOf(bucket, value) - costOf(bucket, old)
+	}
+	return bytes
 }
 
 // write goes in the order of the keys: bbolt splits a page only at the commit,
@@ -218,8 +229,8 @@ func (a admission) check(n *volume.Node) error {
 			return fmt.Errorf("%w: the tree node %x, as it is described", ErrIncomplete, link.Hash[:8])
 		}
 	}
-	for i, id := range slices.Concat(n.Tagged, n.Untagged) {
-		if record := parseBlockRecord(a.blocks.get(id)); record == nil || i < len(n.Tagged) && !record.tagged() {
+	for i, id := range n.Blocks() {
+		if record := parseBlockRecord(a.blocks.get(id)); record == nil || i < len(n.Tagged) && (!record.tagged() || record.epoch != n.Tagged[i].Epoch) {
 			return fmt.Errorf("%w: the block %x", ErrIncomplete, id[:8])
 		}
 	}

@@ -43,7 +43,11 @@ type record struct {
 
 // scan passes the records of a bucket to visit, a page at a time, outside any transaction.
 func (v Volume) scan(ctx context.Context, bucket string, visit func([]record) error) error {
-	for from := []byte{}; from != nil; {
+	return v.scanFrom(ctx, bucket, []byte{}, visit)
+}
+
+func (v Volume) scanFrom(ctx context.Context, bucket string, from []byte, visit func([]record) error) error {
+	for from != nil {
 		var page []record
 		err := v.store.index.View(func(tx *bbolt.Tx) (err error) {
 			if err := v.checkBuckets(tx); err != nil {

@@ -6,7 +6,11 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/internal/wire"
 )
 
 const (
@@ -39,23 +43,72 @@ func (s *Store) checkRoom(size uint64) error {
 	return asFull(preallocate(file, info.Size(), indexHeadroom))
 }
 
-// checkRoomForNodes lets a tenant take a little of the reserve, which is enough to
-// remove files with.
+// An account is the part of a tenant's use of the store that the index does not show.
+type account struct {
+	unindexed atomic.Int64 // bytes of written blocks
+	overdraft atomic.Uint64
+}
+
+func (v Volume) account() *account {
+	a, _ := v.store.accounts.LoadOrStore(v.id.Tenant, new(account))
+	return a.(*account)
+}
+
+// Used returns the bytes of a tenant's blocks and tree nodes.
+func (s *Store) Used(tenant string) (uint64, error) {
+	b, err := s.get([]byte(tenant), usedBucket)
+	return wire.NewReader(b).Uint(), err
+}
+
+// charge changes what Used returns. A corrupt record begins again at zero.
+func (v Volume) charge(tx *bbolt.Tx, bytes int64) error {
+	used := boltdb.Bucket(tx, usedBucket)
+	b, _ := boltdb.Get(used, []byte(v.id.Tenant))
+	return boltdb.Put(used, []byte(v.id.Tenant), wire.AppendUint(nil, uint64(max(0, int64(wire.NewReader(b).Uint())+bytes))))
+}
+
+// costOf returns what a record's value counts against a quota.
+func costOf(bucket string, value []byte) int64 {
+	if record := parseBlockRecord(value); bucket == blocksBucket && record != nil {
+		return int64(record.at.size + len(value))
+	}
+	return int64(len(value))
+}
+
+// checkAllowance returns an error unless the disk and the quota have room for size more
+// bytes, besides the blocks that are on their way.
+func (v Volume) checkAllowance(size uint64) error {
+	if quota := v.store.options.Quota; quota != nil && quota(v.id.Tenant) > 0 {
+		used, _ := v.store.Used(v.id.Tenant) // as in charge
+		if limit := quota(v.id.Tenant); used+uint64(v.account().unindexed.Load())+size > limit {
+			return fmt.Errorf("%w (%d of %d MiB)", ErrQuota, used>>20, limit>>20)
+		}
+	}
+	return v.store.checkRoom(size)
+}
+
+// checkRoomForNodes lets a tenant go a little past the reserve and its quota, which is
+// enough to remove files with.
 func (v Volume) checkRoomForNodes(nodes []*volume.Node) error {
 	var size uint64
 	for _, n := range nodes {
 		size += uint64(len(n.Bytes))
 	}
-	entry, _ := v.store.overdrafts.LoadOrStore(v.id.Tenant, new(atomic.Uint64))
-	overdraft := entry.(*atomic.Uint64)
-	err := v.store.checkRoom(size)
-	if err == nil {
+	overdraft := &v.account().overdraft
+	err := v.checkAllowance(size)
+	if err == nil && size > 0 {
 		overdraft.Store(0)
-	} else if errors.Is(err, ErrFull) && overdraft.Load()+size <= maxOverdraft {
+	} else if (errors.Is(err, ErrFull) || errors.Is(err, ErrQuota)) && overdraft.Load()+size <= maxOverdraft {
 		overdraft.Add(size)
 		return nil
 	}
 	return err
+}
+
+// Space returns the free and the total bytes of the store's disk, or zeros if it can't tell.
+func (s *Store) Space() (free, total uint64) {
+	free, total, _ = diskSpace(s.index.File())
+	return free, total
 }
 
 func asFull(err error) error {

@@ -28,8 +28,10 @@ const (
 
 // The buckets of the index.
 const (
-	keysBucket    = "keys"    // tenant → its key as the KMC certified it
-	powersBucket  = "powers"  // tenant → its checked powers
+	keysBucket    = "keys"    // tenant → its keys as the KMC certified them
+	powersBucket  = "powers"  // "tenant/epoch" → checked powers
+	usedBucket    = "used"    // tenant → the bytes of its blocks and nodes
+	notesBucket   = "notes"   // what the server remembers of its own work
 	countsBucket  = "counts"  // "tenant/volume" → how often its files are asked for
 	volumesBucket = "volumes" // for each "tenant/volume", a bucket with these three:
 
@@ -40,11 +42,13 @@ const (
 
 var volumeBuckets = []string{headsBucket, nodesBucket, blocksBucket}
 
-var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, countsBucket, volumesBucket}}
+var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, usedBucket, notesBucket, countsBucket, volumesBucket}}
 
 var (
 	// ErrFull means that the disk has too little room for more blocks.
 	ErrFull = errors.New("the server's disk is full; it still serves, audits and deletes")
+	// ErrQuota means that a tenant has stored all that it may.
+	ErrQuota = errors.New("the tenant's quota is used up; remove files, let versions expire, and run 'tvm-agent gc'")
 	// ErrIncomplete means that a node or a head refers to what the store lacks.
 	ErrIncomplete = errors.New("it refers to something that the server does not hold")
 	// ErrConflict means that a head does not follow the latest one.
@@ -57,6 +61,8 @@ type Options struct {
 	// Reserve is the free space, in bytes, below which blocks are refused. Zero
 	// means a twentieth of the disk, up to 1 GiB.
 	Reserve uint64
+	// Quota returns the most bytes that a tenant may store, or zero for no limit. It may be nil.
+	Quota func(tenant string) uint64
 	// SegmentSize is the size at which a segment is closed. Zero means 1 GiB, or less on a
 	// small disk, so that the reserve has room to rewrite one.
 	SegmentSize int64
@@ -70,7 +76,7 @@ type Store struct {
 	options  Options
 
 	activities sync.Map // volume.ID → *activity
-	overdrafts sync.Map // tenant → *atomic.Uint64
+	accounts   sync.Map // tenant → *account
 	collecting sync.Mutex
 	// tidy says that the last collection left nothing, and nothing has changed since.
 	tidy atomic.Bool
@@ -154,12 +160,20 @@ func (s *Store) Key(tenant string) ([]byte, error) { return s.get([]byte(tenant)
 func (s *Store) PutKey(tenant string, key []byte) error { return s.put(keysBucket, tenant, key) }
 
 // Powers returns what PutPowers stored for a tenant, or nil.
-func (s *Store) Powers(tenant string) ([]byte, error) { return s.get([]byte(tenant), powersBucket) }
+func (s *Store) Powers(tenant string, epoch uint32) ([]byte, error) {
+	return s.get(fmt.Append(nil, tenant, "/", epoch), powersBucket)
+}
 
 // PutPowers stores a tenant's powers, which the caller has checked.
-func (s *Store) PutPowers(tenant string, powers []byte) error {
-	return s.put(powersBucket, tenant, powers)
+func (s *Store) PutPowers(tenant string, epoch uint32, powers []byte) error {
+	return s.put(powersBucket, fmt.Sprint(tenant, "/", epoch), powers)
 }
+
+// Note returns what PutNote stored under a name, or nil.
+func (s *Store) Note(name string) ([]byte, error) { return s.get([]byte(name), notesBucket) }
+
+// PutNote stores something that the server must remember across a restart.
+func (s *Store) PutNote(name string, note []byte) error { return s.put(notesBucket, name, note) }
 
 // A Volume is the part of a store that belongs to one volume, which need not exist
 // yet. Volumes share nothing, so one tenant can't probe for another's blocks.

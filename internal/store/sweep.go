@@ -97,7 +97,7 @@ func (s *sweep) mark(hash digest.Hash, mayBeAbsent bool) error {
 		return fmt.Errorf("%w: %s has lost the tree node %x, so nothing of it is collected", boltdb.ErrCorrupt, s.id.Path(), hash[:8])
 	}
 	s.nodes[hash] = true
-	for _, id := range slices.Concat(n.Tagged, n.Untagged) {
+	for _, id := range n.Blocks() {
 		s.blocks[fingerprintOf(id[:])] = true
 	}
 	for _, child := range n.Children {
@@ -140,13 +140,13 @@ func (s *sweep) delete(bucket string, keys [][]byte, garbage func(key, value []b
 		return err
 	}
 	return asFull(s.store.index.Update(func(tx *bbolt.Tx) (err error) {
-		b := s.bucket(tx, bucket)
+		b, freed := s.bucket(tx, bucket), int64(0)
 		for i := 0; i < len(keys) && err == nil; i++ {
 			if value, _ := boltdb.Get(b, keys[i]); garbage(keys[i], value) { // a corrupt record has no value
-				err = b.Delete(keys[i])
+				freed, err = freed+costOf(bucket, value), b.Delete(keys[i])
 			}
 		}
-		return err
+		return cmp.Or(err, s.charge(tx, -freed))
 	}))
 }
 

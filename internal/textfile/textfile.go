@@ -46,6 +46,17 @@ func Read(path string) (string, error) {
 	return text, nil
 }
 
+// ReadPEM is Read without the indents and empty lines that a mailed or pasted certificate has.
+func ReadPEM(path string) (pem []byte, _ error) {
+	text, err := Read(path)
+	for line := range strings.Lines(text) {
+		if line = strings.TrimFunc(line, IsBlank); line != "" {
+			pem = append(append(pem, line...), '\n')
+		}
+	}
+	return pem, err
+}
+
 // IsBlank reports whether r is a space, or a character that pasting leaves and nobody sees.
 func IsBlank(r rune) bool { return stdunicode.In(r, stdunicode.White_Space, stdunicode.Cf) }
 

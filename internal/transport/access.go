@@ -21,32 +21,40 @@ import (
 
 var (
 	tenants  = []pki.Role{pki.Tenant}
+	readers  = []pki.Role{pki.Tenant, pki.Auditor}
 	enrolled = []pki.Role{pki.Server, pki.Tenant, pki.Auditor}
 	anyone   = []pki.Role{pki.Anonymous, pki.Server, pki.Tenant, pki.Auditor}
 )
 
 // permissions says which roles may call which method. Nobody may call a method
-// that is not listed. Which volumes a caller may name is up to OwnVolume.
+// that is not listed. Which volumes a caller may name is up to OwnVolume
+// and ReadableVolume.
 var permissions = map[string][]pki.Role{
-	pb.KeyService_Enroll_FullMethodName:       anyone,
-	pb.KeyService_Renew_FullMethodName:        enrolled,
-	pb.KeyService_GetTenantKey_FullMethodName: {pki.Server},
-	pb.KeyService_GetHead_FullMethodName:      tenants,
-	pb.KeyService_ListHeads_FullMethodName:    tenants,
-	pb.KeyService_LodgeHeads_FullMethodName:   tenants,
+	pb.KeyService_Enroll_FullMethodName:        anyone,
+	pb.KeyService_Renew_FullMethodName:         enrolled,
+	pb.KeyService_GetTenantKeys_FullMethodName: enrolled,
+	pb.KeyService_RotateKey_FullMethodName:     tenants,
+	pb.KeyService_PutGrant_FullMethodName:      tenants,
+	pb.KeyService_ListGrants_FullMethodName:    enrolled,
+	pb.KeyService_ListVolumes_FullMethodName:   tenants,
+	pb.KeyService_ListRevoked_FullMethodName:   {pki.Server},
+	pb.KeyService_Snapshot_FullMethodName:      {pki.KMC},
+	pb.KeyService_GetHead_FullMethodName:       readers,
+	pb.KeyService_ListHeads_FullMethodName:     tenants,
+	pb.KeyService_LodgeHeads_FullMethodName:    tenants,
 
-	pb.StorageService_GetHeads_FullMethodName:    tenants,
-	pb.StorageService_GetNodes_FullMethodName:    tenants,
+	pb.StorageService_GetHeads_FullMethodName:    readers,
+	pb.StorageService_GetNodes_FullMethodName:    readers,
 	pb.StorageService_GetBlocks_FullMethodName:   tenants,
 	pb.StorageService_FindMissing_FullMethodName: tenants,
 	pb.StorageService_PutPowers_FullMethodName:   tenants,
 	pb.StorageService_Upload_FullMethodName:      tenants,
 	pb.StorageService_Commit_FullMethodName:      tenants,
-	pb.StorageService_Prove_FullMethodName:       tenants,
+	pb.StorageService_Prove_FullMethodName:       readers,
 	pb.StorageService_Hold_FullMethodName:        tenants,
 	pb.StorageService_Collect_FullMethodName:     tenants,
 	pb.StorageService_Recover_FullMethodName:     tenants,
-	pb.StorageService_GetCounts_FullMethodName:   tenants,
+	pb.StorageService_GetCounts_FullMethodName:   readers,
 
 	health.Health_Check_FullMethodName:                                   anyone,
 	health.Health_List_FullMethodName:                                    enrolled,
@@ -75,11 +83,14 @@ func Caller(ctx context.Context) pki.Party {
 	return pki.Party{}
 }
 
-func authorize(ctx context.Context, method string) error {
+func (s *Server) authorize(ctx context.Context, method string) error {
 	// A connection can outlive the certificate that it was made with.
 	if cert := CallerCertificate(ctx); cert != nil {
 		if err := pki.CheckDates(cert, time.Now()); err != nil {
 			return status.Error(codes.Unauthenticated, err.Error())
+		}
+		if s.config.Revoked(pki.KeyIDOf(cert)) {
+			return status.Errorf(codes.Unauthenticated, "this identity of %v is revoked; enrol again, into a new folder", Caller(ctx))
 		}
 	}
 	switch caller := Caller(ctx); {
@@ -99,6 +110,20 @@ func OwnVolume(ctx context.Context, ref *pb.VolumeRef) (volume.ID, error) {
 		return id, status.Errorf(codes.PermissionDenied, "%v may not use the volumes of the tenant %.64q", caller, id.Tenant)
 	}
 	return id, Invalid(volume.CheckLabel("volume", id.Volume))
+}
+
+// ReadableVolume is OwnVolume, but lets in an auditor whose grant for the volume is in
+// force. grants returns an auditor's latest statements.
+func ReadableVolume(ctx context.Context, ref *pb.VolumeRef, grants func(ctx context.Context, auditor string) ([]*volume.SignedGrant, error)) (volume.ID, error) {
+	caller, id := Caller(ctx), volume.ID{Tenant: ref.GetTenant(), Volume: ref.GetVolume()}
+	if caller.Role != pki.Auditor {
+		return OwnVolume(ctx, ref)
+	}
+	list, err := grants(ctx, caller.Name)
+	if err == nil && !slices.ContainsFunc(list, func(g *volume.SignedGrant) bool { return g.ID == id && g.InForce(time.Now()) }) {
+		err = status.Errorf(codes.PermissionDenied, "%v has no grant in force for %.130q; the tenant can give one with 'tvm-agent grant'", caller, id.Path())
+	}
+	return id, err
 }
 
 // Invalid returns err as the caller's mistake.

@@ -15,11 +15,12 @@ import (
 	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/armor"
+	"github.com/holdfast-pdp/holdfast/internal/kmc"
 	"github.com/holdfast-pdp/holdfast/internal/local"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/volume/volumetest"
 )
 
@@ -54,9 +55,9 @@ func TestEveryRoleOnEveryMethod(t *testing.T) {
 	parties[pki.Anonymous] = &Party{KMC: Dial(t, servers.KMC.Address, pki.AnonymousTLS(authority, pki.TheKMC))}
 	allowed := map[pki.Role][]string{
 		pki.Anonymous: {"Enroll"},
-		pki.Server:    {"Enroll", "Renew", "GetTenantKey"},
-		pki.Auditor:   {"Enroll", "Renew"},
-		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "ListHeads", "LodgeHeads"),
+		pki.Server:    {"Enroll", "Renew", "GetTenantKeys", "ListGrants", "ListRevoked"},
+		pki.Auditor:   {"Enroll", "Renew", "GetTenantKeys", "ListGrants", "GetHead", "GetHeads", "GetNodes", "Prove", "GetCounts"},
+		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "ListHeads", "GetTenantKeys", "RotateKey", "PutGrant", "ListGrants", "ListVolumes", "LodgeHeads"),
 	}
 	for role, party := range parties {
 		for conn, service := range map[*grpc.ClientConn]grpc.ServiceDesc{party.KMC: pb.KeyService_ServiceDesc, party.CSS: pb.StorageService_ServiceDesc} {
@@ -77,7 +78,8 @@ func TestEveryRoleOnEveryMethod(t *testing.T) {
 
 func TestAnotherTenantsVolume(t *testing.T) {
 	servers := Start(t, store.Options{})
-	victim, other := Enroll(t, servers, pki.Tenant, "acme"), Enroll(t, servers, pki.Tenant, "other")
+	// The auditor has no grant, and the victim's name.
+	victim, others := Enroll(t, servers, pki.Tenant, "acme"), []*Party{Enroll(t, servers, pki.Tenant, "other"), Enroll(t, servers, pki.Auditor, "acme")}
 	ref := &pb.VolumeRef{Tenant: "acme", Volume: "default"}
 	for method, req := range map[string]any{
 		pb.KeyService_GetHead_FullMethodName:         &pb.GetHeadRequest{Volume: ref},
@@ -93,20 +95,24 @@ func TestAnotherTenantsVolume(t *testing.T) {
 		pb.StorageService_Collect_FullMethodName:     &pb.CollectRequest{Volume: ref},
 		pb.StorageService_Recover_FullMethodName:     &pb.RecoverRequest{Volume: ref},
 		pb.StorageService_GetCounts_FullMethodName:   &pb.GetCountsRequest{Volume: ref},
+		pb.KeyService_GetTenantKeys_FullMethodName:   &pb.GetTenantKeysRequest{Tenant: "acme"},
+		pb.KeyService_PutGrant_FullMethodName:        &pb.PutGrantRequest{Grant: Must(volume.Grant{ID: volume.ID{Tenant: "acme", Volume: "default"}, Auditor: "a", KeyEpoch: 1, Serial: 1}.Sign(victim.Key)).Bytes},
 		pb.StorageService_Commit_FullMethodName:      &pb.CommitRequest{Head: volumetest.New(victim.Key, "acme", "default").Commit().Head.Bytes},
 	} {
-		conn := other.CSS
-		if strings.Contains(method, "KeyService") {
-			conn = other.KMC
-		}
-		if err := call(t.Context(), conn, method, req); status.Code(err) != codes.PermissionDenied {
-			t.Errorf("%s: got %v", method, err)
+		for _, other := range others {
+			conn := other.CSS
+			if strings.Contains(method, "KeyService") {
+				conn = other.KMC
+			}
+			if err := call(t.Context(), conn, method, req); status.Code(err) != codes.PermissionDenied {
+				t.Errorf("%v calling %s: got %v", other.Party, method, err)
+			}
 		}
 	}
 }
 
 func authorityOf(servers *local.Servers) *pki.Authority {
-	master := Must(armor.MasterKey.ReadKey(servers.KMCDir() + "/master.key"))
+	master := Must(kmc.ReadMaster(servers.KMCDir(), ""))
 	return Must(pki.OpenAuthority(master, Must(pki.ReadCertificates(servers.KMCDir()+"/ca.crt", 1))[0]))
 }
 

@@ -8,9 +8,12 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"path"
 	"runtime/debug"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health"
@@ -18,6 +21,8 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
+
+	"github.com/holdfast-pdp/holdfast/internal/pki"
 )
 
 // Limits of one message.
@@ -49,17 +54,36 @@ const (
 // permissions.
 type Server struct {
 	*grpc.Server
-	health   *health.Server
-	log      *slog.Logger
-	statusOf func(error) codes.Code
+	health  *health.Server
+	config  ServerConfig
+	calls   *prometheus.CounterVec
+	latency *prometheus.HistogramVec
 }
 
-// NewServer returns a server with no service yet. A handler may return plain
-// errors; statusOf gives their codes.
-func NewServer(config *tls.Config, log *slog.Logger, statusOf func(error) codes.Code) *Server {
-	s := &Server{health: health.NewServer(), log: log, statusOf: statusOf}
+// ServerConfig is what differs between the two servers.
+type ServerConfig struct {
+	TLS     *tls.Config
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+	// StatusOf gives the code of a plain error from a handler.
+	StatusOf func(error) codes.Code
+	Revoked  func(pki.KeyID) bool
+}
+
+// NewServer returns a server with no service yet.
+func NewServer(config ServerConfig) *Server {
+	metrics := promauto.With(config.Metrics)
+	// Only calls of registered methods get this far, so the labels are bounded.
+	s := &Server{
+		health: health.NewServer(), config: config,
+		calls: metrics.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_rpc_total", Help: "Calls that have ended."}, []string{"method", "code"}),
+		latency: metrics.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "holdfast_rpc_duration_seconds", Help: "How long calls took. That of Prove is the latency of proofs.",
+			Buckets: prometheus.ExponentialBuckets(0.001, 4, 11),
+		}, []string{"method"}),
+	}
 	s.Server = grpc.NewServer(
-		grpc.Creds(newCredentials(config)),
+		grpc.Creds(newCredentials(config.TLS)),
 		grpc.WriteBufferSize(socketBuffer),
 		grpc.ForceServerCodecV2(newCodec()),
 		grpc.ConnectionTimeout(handshakeWait),
@@ -86,20 +110,25 @@ func NewServer(config *tls.Config, log *slog.Logger, statusOf func(error) codes.
 }
 
 func (s *Server) handle(ctx context.Context, method string, handler func() error) (err error) {
+	start := time.Now()
+	defer func() {
+		s.calls.WithLabelValues(path.Base(method), status.Code(err).String()).Inc()
+		s.latency.WithLabelValues(path.Base(method)).Observe(time.Since(start).Seconds())
+	}()
 	defer func() {
 		if cause := recover(); cause != nil {
-			s.log.Error("a handler panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
+			s.config.Log.Error("a handler panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
 			err = status.Error(codes.Internal, "an internal error; see the server's log")
 		}
 	}()
-	if err = authorize(ctx, method); err == nil {
+	if err = s.authorize(ctx, method); err == nil {
 		err = handler()
 	}
 	if _, isStatus := status.FromError(err); !isStatus {
-		err = status.Error(s.statusOf(err), err.Error())
+		err = status.Error(s.config.StatusOf(err), err.Error())
 	}
 	if code := status.Code(err); code != codes.OK && code != codes.Aborted && ctx.Err() == nil {
-		s.log.Warn("request failed", "method", method, "caller", Caller(ctx).String(), "code", code, "error", status.Convert(err).Message())
+		s.config.Log.Warn("request failed", "method", method, "caller", Caller(ctx).String(), "code", code, "error", status.Convert(err).Message())
 	}
 	return err
 }
@@ -109,7 +138,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) error {
 	for name := range s.GetServiceInfo() {
 		s.health.SetServingStatus(name, grpc_health_v1.HealthCheckResponse_SERVING)
 	}
-	s.log.Info("listening", "address", listener.Addr().String())
+	s.config.Log.Info("listening", "address", listener.Addr().String())
 	failed := make(chan error, 1)
 	go func() { failed <- s.Serve(listener) }()
 	select {
@@ -118,7 +147,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) error {
 		return err
 	case <-ctx.Done():
 	}
-	s.log.Info("draining")
+	s.config.Log.Info("draining")
 	s.health.Shutdown()
 	defer time.AfterFunc(drainWait, s.Stop).Stop()
 	s.GracefulStop()

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"bytes"
 	"fmt"
 	"math/bits"
 	"strings"
@@ -130,26 +131,28 @@ func ParseEntry(it bplusht.Item) (Entry, error) {
 type Leaf struct {
 	Block  bls.ID // zero for a hole
 	Length uint64
+	Epoch  uint32 // of the key that tagged the block
 }
 
 // IsHole reports whether l stands for zeros that are not stored.
 func (l Leaf) IsHole() bool { return l.Block == bls.ID{} }
 
-// Item encodes l for a file's tree. The value is a list of block ids, so that a
-// block cut into pieces for several servers needs no other format.
+// Item encodes l for a file's tree. The value is the epoch and a list of block ids, so
+// that a block cut into pieces for several servers needs no other format.
 func (l Leaf) Item() bplusht.Item {
 	if l.IsHole() {
 		return bplusht.Item{Bytes: l.Length}
 	}
-	return bplusht.Item{Value: l.Block[:], Bytes: l.Length, Blocks: 1}
+	return bplusht.Item{Value: append(wire.AppendUint(nil, uint64(l.Epoch)), l.Block[:]...), Bytes: l.Length, Blocks: 1}
 }
 
 // ParseLeaf decodes an item of a file's tree.
 func ParseLeaf(it bplusht.Item) (Leaf, error) {
 	l := Leaf{Length: it.Bytes}
-	copy(l.Block[:], it.Value)
+	r := wire.NewReader(it.Value)
+	l.Epoch, l.Block = uint32(r.UintMax(MaxEpoch)), r.Hash()
 	want := l.Item()
-	if it.Key != "" || len(it.Value) != len(want.Value) || it.Sums() != want.Sums() ||
+	if it.Key != "" || !bytes.Equal(it.Value, want.Value) || it.Sums() != want.Sums() ||
 		l.Length == 0 || !l.IsHole() && l.Length > MaxBlockSize {
 		return Leaf{}, fmt.Errorf("a file's leaf: %w", wire.ErrMalformed)
 	}

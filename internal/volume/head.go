@@ -67,7 +67,7 @@ func ParseHead(b []byte) (*SignedHead, error) {
 	h := Head{
 		ID:      ID{string(r.Bytes(maxLabelSize)), string(r.Bytes(maxLabelSize))},
 		Version: r.UintMax(math.MaxInt64), Previous: r.Hash(), Time: time.UnixMilli(r.Int()).UTC(),
-		KeyEpoch: readUint32(r), Params: readParams(r),
+		KeyEpoch: uint32(r.UintMax(MaxEpoch)), Params: readParams(r),
 	}
 	readRoot(r, &h.Catalog)
 	readRoot(r, &h.Small)
@@ -87,16 +87,29 @@ func (h *Head) check() error {
 	switch {
 	case h.Version == 0 || (h.Version == 1) != (h.Previous == digest.Hash{}):
 		return errors.New("only version 1 has no previous head")
+	case h.KeyEpoch == 0:
+		return errors.New("key epochs begin at 1")
 	case h.Catalog.Small != h.Small.Files:
 		return errors.New("the catalog and the Huffman tree count different numbers of small files")
 	}
 	return errors.Join(CheckLabel("tenant", h.Tenant), CheckLabel("volume", h.Volume), h.Params.Check())
 }
 
-// Verify checks the signature.
-func (s *SignedHead) Verify(key *bls.PublicKey) error {
+// Keys are a tenant's public keys, from the first epoch on.
+type Keys []*bls.PublicKey
+
+// Of returns the key of an epoch, or nil.
+func (k Keys) Of(epoch uint32) *bls.PublicKey {
+	if epoch == 0 || int(epoch) > len(k) {
+		return nil
+	}
+	return k[epoch-1]
+}
+
+// Verify checks the signature with the key of the head's epoch.
+func (s *SignedHead) Verify(keys ...*bls.PublicKey) error {
 	body := len(s.Bytes) - bls.SignatureSize
-	if !key.Verify(headDomain, s.Bytes[:body], s.Bytes[body:]) {
+	if key := Keys(keys).Of(s.KeyEpoch); key == nil || !key.Verify(headDomain, s.Bytes[:body], s.Bytes[body:]) {
 		return fmt.Errorf("version %d of the volume %s is not signed by the tenant %s", s.Version, s.Volume, s.Tenant)
 	}
 	return nil
@@ -112,7 +125,7 @@ func (s *SignedHead) Next(now time.Time, change Change) Head {
 // Follows reports whether s comes directly after previous.
 func (s *SignedHead) Follows(previous *SignedHead) bool {
 	return s.Version == previous.Version+1 && s.Previous == previous.Hash && s.ID == previous.ID && s.Params == previous.Params &&
-		s.Kept.within(previous.Kept)
+		s.KeyEpoch >= previous.KeyEpoch && s.Kept.within(previous.Kept)
 }
 
 // MaxChain bounds the heads in one message.

@@ -22,9 +22,10 @@ const (
 	OpExpire
 	OpSwap
 	OpRebuild
+	OpRotate
 )
 
-var opNames = [...]string{"put", "rm", "edit", "recover", "retention", "expire", "swap", "rebuild"}
+var opNames = [...]string{"put", "rm", "edit", "recover", "retention", "expire", "swap", "rebuild", "rotate"}
 
 func (op Op) String() string { return opNames[op] }
 

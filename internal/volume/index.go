@@ -164,13 +164,16 @@ func (x *Index) Put(e Entry) error {
 	return x.catalog.Set(position, e.Item())
 }
 
+// ErrWrongKind means that a name is a folder where a file is needed, or the reverse.
+var ErrWrongKind = errors.New("wrong kind of entry")
+
 // CheckParents refuses a name under a file. A parent with no entry is a folder.
 func (x *Index) CheckParents(name string) error {
 	for dir := path.Dir(name); dir != "." && !Under(x.parent, dir); dir = path.Dir(dir) {
 		if e, err := x.Lookup(dir); err != nil {
 			return err
 		} else if e != nil && e.Kind != Folder {
-			return fmt.Errorf("%q can't be stored, because %q is not a folder; remove that first, or choose another name", name, dir)
+			return fmt.Errorf("%w: %q can't be stored, because %q is not a folder; remove that first, or choose another name", ErrWrongKind, name, dir)
 		}
 	}
 	x.parent = path.Dir(name)

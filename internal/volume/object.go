@@ -27,7 +27,16 @@ type Node struct {
 	Rank     int
 	Children []Link
 	// Tagged are blocks of large files, and Untagged are small files.
-	Tagged, Untagged []bls.ID
+	Tagged   []Leaf
+	Untagged []bls.ID
+}
+
+// Blocks returns the ids of all blocks that n refers to, the tagged ones first.
+func (n *Node) Blocks() (ids []bls.ID) {
+	for _, leaf := range n.Tagged {
+		ids = append(ids, leaf.Block)
+	}
+	return append(ids, n.Untagged...)
 }
 
 // Which tree a claim is about.
@@ -102,7 +111,7 @@ func (n *Node) addItem(it bplusht.Item) error {
 	if it.Key == "" {
 		leaf, err := ParseLeaf(it)
 		if !leaf.IsHole() {
-			n.Tagged = append(n.Tagged, leaf.Block)
+			n.Tagged = append(n.Tagged, leaf)
 		}
 		return err
 	}

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"encoding/binary"
 	"fmt"
 
 	"github.com/holdfast-pdp/holdfast/internal/wire"
@@ -11,14 +12,27 @@ import (
 const (
 	MinBlockSize = 16 << 10
 	MaxBlockSize = 1 << 20
+	// BlockHeaderSize is that of a stored block's encoding and key epoch.
+	BlockHeaderSize = 3
+	// MaxEpoch bounds how often a tenant's keys can be rotated.
+	MaxEpoch = 1000
 	// BlockOverhead is the most that encoding adds to a block.
-	BlockOverhead = 1 + 24 + 16
+	BlockOverhead = BlockHeaderSize + 24 + 16
 	// MaxNodeSize bounds a node of any tree. It is what maxCatalogOrder of the
 	// longest entries come to.
 	MaxNodeSize = 640 << 10
 
 	maxCatalogOrder = 64
 )
+
+// EpochOf returns the key epoch in a stored block's header, or zero. It is part of
+// the bytes, so one id never has tags of two epochs.
+func EpochOf(block []byte) uint32 {
+	if len(block) < BlockHeaderSize {
+		return 0
+	}
+	return uint32(binary.LittleEndian.Uint16(block[1:]))
+}
 
 // Params are fixed when a volume is made.
 type Params struct {

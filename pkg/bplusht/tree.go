@@ -71,6 +71,15 @@ func (t *Tree) At(i uint64) (Item, error) {
 	return it, err
 }
 
+// Before returns the sums of the items before position i.
+func (t *Tree) Before(i uint64) (Sums, error) {
+	if i >= t.top.Items {
+		return t.top.Sums, t.broken
+	}
+	before, _, err := t.find(func(through Sums, _ string) bool { return through.Items > i })
+	return before, err
+}
+
 // AtByte returns the item that holds the byte at offset, and the sums of the
 // items before it. With a *LostError, it returns the sums before the lost node.
 func (t *Tree) AtByte(offset uint64) (Sums, Item, error) {

@@ -51,14 +51,14 @@ func (c *cheat) held(id bls.ID) []byte {
 
 func (c *cheat) content(id bls.ID) (Reason, error) { return "", c.write(c.held(id)) }
 
-func (c *cheat) blocks(terms []bls.Term, z bls.Point) ([]uint64, bool, error) {
+func (c *cheat) blocks(_ uint32, terms []bls.Term, z bls.Point) ([]uint64, bool, error) {
 	var sum bls.Aggregate
 	for _, term := range terms {
 		if tag, ok := c.v.Tags[term.ID]; ok {
 			must(0, sum.Add(bls.NewBlock(c.held(term.ID)), tag, term.Coefficient))
 		}
 	}
-	proof := must(sum.Prove(must(c.v.Powers()), z))
+	proof := must(sum.Prove(must(c.v.Powers(1)), z))
 	if c.onProof != nil {
 		c.onProof(&proof)
 	}

@@ -22,8 +22,8 @@ type Source interface {
 	// Block returns a block, in buffer if that has room, or no bytes if there is
 	// none. A small file has a zero tag. Calls may overlap.
 	Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error)
-	// Powers returns the powers of the tenant's key.
-	Powers() (*bls.Powers, error)
+	// Powers returns the powers of the tenant's key of an epoch.
+	Powers(epoch uint32) (*bls.Powers, error)
 }
 
 // Prove writes the answer to c for the volume under the signed head. Lost data is
@@ -125,8 +125,8 @@ func (p *prover) content(id bls.ID) (Reason, error) {
 	return "", p.write(part)
 }
 
-func (p *prover) blocks(terms []bls.Term, z bls.Point) (lost []uint64, proved bool, _ error) {
-	powers, err := p.src.Powers()
+func (p *prover) blocks(epoch uint32, terms []bls.Term, z bls.Point) (lost []uint64, proved bool, _ error) {
+	powers, err := p.src.Powers(epoch)
 	if err != nil {
 		return nil, false, err
 	}

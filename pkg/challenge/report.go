@@ -59,6 +59,9 @@ type Report struct {
 	// ranges; Truncated says whether there were more.
 	Damage    []Damage
 	Truncated bool
+	// Witness has the position of one damaged block, if any is. A challenge of it
+	// shows at little cost whether this version is still damaged.
+	Witness []uint64
 
 	unknown  []string
 	suspects [][]block // batches whose proofs failed
@@ -84,6 +87,9 @@ func (r *Report) add(d Damage) {
 }
 
 func (r *Report) addBlocks(blocks []block, reason Reason) {
+	if len(blocks) > 0 && r.Witness == nil {
+		r.Witness = []uint64{blocks[0].position}
+	}
 	for _, b := range blocks {
 		r.add(Damage{b.name, b.offset, b.Length, reason})
 	}

@@ -21,19 +21,20 @@ type Verifier struct {
 	Progress func(*Report)
 
 	head *volume.SignedHead
-	key  *bls.PublicKey
+	keys volume.Keys
 }
 
-// NewVerifier checks that head is signed with key.
-func NewVerifier(head []byte, key *bls.PublicKey) (*Verifier, error) {
+// NewVerifier checks that head is signed by the tenant, whose keys are given from the
+// first on. A tenant that has never rotated its key has one.
+func NewVerifier(head []byte, keys ...*bls.PublicKey) (*Verifier, error) {
 	parsed, err := volume.ParseHead(head)
 	if err == nil {
-		err = parsed.Verify(key)
+		err = parsed.Verify(keys...)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &Verifier{head: parsed, key: key}, nil
+	return &Verifier{head: parsed, keys: keys}, nil
 }
 
 // Verify reads the answer to c to its end. The error is nil only if all that c
@@ -48,7 +49,7 @@ func (v *Verifier) read(c Challenge, answer io.Reader, progress func(*Report)) (
 	if progress == nil {
 		progress = func(*Report) {}
 	}
-	checker := &checker{in: bufio.NewReader(answer), key: v.key}
+	checker := &checker{in: bufio.NewReader(answer), keys: v.keys}
 	w := &walk{party: checker, head: v.head, progress: progress}
 	err := w.run(c)
 	if err == nil {
@@ -58,8 +59,8 @@ func (v *Verifier) read(c Challenge, answer io.Reader, progress func(*Report)) (
 }
 
 type checker struct {
-	in  *bufio.Reader
-	key *bls.PublicKey
+	in   *bufio.Reader
+	keys volume.Keys
 }
 
 func falseAnswer(err error) error {
@@ -159,7 +160,7 @@ func (c *checker) content(id bls.ID) (Reason, error) {
 	return "", nil
 }
 
-func (c *checker) blocks(terms []bls.Term, z bls.Point) (lost []uint64, proved bool, _ error) {
+func (c *checker) blocks(epoch uint32, terms []bls.Term, z bls.Point) (lost []uint64, proved bool, _ error) {
 	part, err := c.read(maxPartSize)
 	if err != nil {
 		return nil, false, err
@@ -176,5 +177,5 @@ func (c *checker) blocks(terms []bls.Term, z bls.Point) (lost []uint64, proved b
 	if err := r.Close(); err != nil {
 		return nil, false, falseAnswer(err)
 	}
-	return lost, len(lost) == len(terms) || c.key.CheckProof(without(terms, lost), z, proof) == nil, nil
+	return lost, len(lost) == len(terms) || c.keys.Of(epoch).CheckProof(without(terms, lost), z, proof) == nil, nil
 }

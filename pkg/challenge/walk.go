@@ -2,6 +2,7 @@ package challenge
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -35,7 +36,7 @@ type party interface {
 	// content returns no reason if the small file is intact.
 	content(bls.ID) (Reason, error)
 	// blocks returns the indexes of the lost terms, and whether the rest are proved.
-	blocks([]bls.Term, bls.Point) (lost []uint64, proved bool, err error)
+	blocks(epoch uint32, terms []bls.Term, z bls.Point) (lost []uint64, proved bool, err error)
 	// misplaced returns the error for a located small file that is not there.
 	misplaced(name string) error
 }
@@ -227,6 +228,9 @@ func (w *walk) leaves(e *volume.Entry, base uint64, want bplusht.Selector) ([]bp
 	}
 	for _, it := range opening.Items {
 		leaf, err := volume.ParseLeaf(it.Item)
+		if err == nil && !leaf.IsHole() && (leaf.Epoch == 0 || leaf.Epoch > w.head.KeyEpoch) {
+			err = fmt.Errorf("a block has the key epoch %d", leaf.Epoch)
+		}
 		if err != nil {
 			return nil, fmt.Errorf("%w: %q: %w", ErrBadVolume, e.Name, err)
 		}
@@ -242,13 +246,24 @@ func (w *walk) leaves(e *volume.Entry, base uint64, want bplusht.Selector) ([]bp
 	return opening.Lost, nil
 }
 
+// proveBatch takes one proof for each key that the batch's blocks were tagged with.
 func (w *walk) proveBatch() error {
-	batch := w.batch
-	if len(batch) == 0 {
-		return nil
+	byEpoch := map[uint32][]block{}
+	for _, b := range w.batch {
+		byEpoch[b.Epoch] = append(byEpoch[b.Epoch], b)
 	}
+	w.batch = nil
+	for _, epoch := range slices.Sorted(maps.Keys(byEpoch)) {
+		if err := w.prove(epoch, byEpoch[epoch]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *walk) prove(epoch uint32, batch []block) error {
 	random := newRandomness(digest.Coefficients, w.challenge, w.batches)
-	w.batch, w.batches = nil, w.batches+1
+	w.batches++
 	var z bls.Point
 	random.fill(z[:])
 	terms := make([]bls.Term, len(batch))
@@ -256,7 +271,7 @@ func (w *walk) proveBatch() error {
 		terms[i] = bls.Term{ID: b.Block, Coefficient: random.coefficient()}
 	}
 
-	lost, proved, err := w.party.blocks(terms, z)
+	lost, proved, err := w.party.blocks(epoch, terms, z)
 	if err != nil {
 		return err
 	}

@@ -22,12 +22,15 @@ type answer struct {
 	cancel     context.CancelFunc
 	transcript pki.Transcript
 	proposal   **pb.Proposal
-	unread     []byte
-	err        error
+	challenge  []byte
+	// evidence, if set, gets all that is received.
+	evidence *evidenceDraft
+	unread   []byte
+	err      error
 }
 
 // ask puts a challenge. At the answer's end, it sets the server's proposal.
-func (s *session) ask(head *volume.SignedHead, c challenge.Challenge, proposal **pb.Proposal) (io.ReadCloser, error) {
+func (s *session) ask(head *volume.SignedHead, c challenge.Challenge, proposal **pb.Proposal) (*answer, error) {
 	encoded, err := c.MarshalBinary()
 	if err != nil {
 		return nil, err
@@ -38,7 +41,7 @@ func (s *session) ask(head *volume.SignedHead, c challenge.Challenge, proposal *
 		cancel()
 		return nil, err
 	}
-	return &answer{client: s.client, stream: stream, cancel: cancel, proposal: proposal, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
+	return &answer{client: s.client, stream: stream, cancel: cancel, proposal: proposal, challenge: encoded, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
 }
 
 func (a *answer) Read(b []byte) (int, error) {
@@ -60,6 +63,7 @@ func (a *answer) receive() error {
 	}
 	if a.unread = resp.GetAnswer(); len(a.unread) > 0 {
 		_, _ = a.transcript.Write(a.unread) // never fails
+		a.evidence.add(a.unread)
 		return nil
 	}
 	if resp.GetEndorsement() == nil {
@@ -68,6 +72,7 @@ func (a *answer) receive() error {
 	if _, err := a.transcript.Statement().Check(resp.GetEndorsement(), a.client.identity.Authority, a.client.server()); err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
 	}
+	a.evidence.end(resp.GetEndorsement())
 	if _, err := a.stream.Recv(); err == nil {
 		return fmt.Errorf("%w: it goes on after its signature", challenge.ErrFalseAnswer)
 	}
@@ -75,7 +80,14 @@ func (a *answer) receive() error {
 	return io.EOF
 }
 
+// maxDrained bounds how much of an answer that is known to be false is still read, to
+// get the signature that makes it evidence.
+const maxDrained = 64 << 20
+
 func (a *answer) Close() error {
+	if a.evidence != nil {
+		_, _ = io.CopyN(io.Discard, a, maxDrained) // without a signature there is no evidence, which the result says
+	}
 	a.cancel()
 	return nil
 }

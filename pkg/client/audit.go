@@ -37,6 +37,11 @@ type AuditOptions struct {
 	// A sample notices, with probability Confidence, that the share Loss of the
 	// blocks in scope, or of the small files, is damaged. Zero means the default.
 	Confidence, Loss float64
+	// Walk, if set, also challenges the next share of a pass over the whole volume.
+	Walk *Walk
+	// Evidence, if set, is the path of a file to write, with which anyone can check the
+	// verdict. See CheckEvidence.
+	Evidence string
 	// KeepShape declines what the server proposes for the tree of small files. By default
 	// an audit that passes applies it, in a version that changes no file.
 	KeepShape bool
@@ -62,6 +67,8 @@ type AuditResult struct {
 	// Entries, Bytes, Blocks and SmallFiles are the size of the scope.
 	Entries, Bytes, Blocks, SmallFiles uint64
 	BlocksChecked, SmallFilesChecked   uint64
+	// BlockSize is the most content that one block of the volume has.
+	BlockSize uint64
 	// Complete says that everything in scope was challenged, not a sample.
 	Complete bool
 	// ProofBytes counts all messages from the server.
@@ -72,6 +79,10 @@ type AuditResult struct {
 	Truncated bool
 	// Reshaped is the version that applied the server's proposal, if one did.
 	Reshaped uint64
+	// Coverage is set if the options had a Walk.
+	Coverage *Coverage
+	// Evidence says that the file was written. There is none of a server that signs nothing.
+	Evidence bool
 }
 
 // Audit has the server prove that it holds the latest version.
@@ -83,14 +94,17 @@ func (v *Volume) Audit(ctx context.Context, options AuditOptions) (*AuditResult,
 	if err != nil {
 		return nil, err
 	}
-	a := &audit{Volume: v, challenge: c, progress: options.Progress}
+	if options.Walk != nil && (options.Full || len(options.Names) > 0) {
+		return nil, errorf(ErrInvalid, "a walk goes with a sample of the whole volume")
+	}
+	a := &audit{Volume: v, challenge: c, options: options}
 	for attempt := 1; ; attempt++ {
 		if err = a.attempt(ctx); verdictOf(err) != Unreachable || attempt == auditAttempts || ctx.Err() != nil {
 			break
 		}
 		time.Sleep(retryPause)
 	}
-	if err == nil && a.proposal != nil && !options.KeepShape {
+	if err == nil && a.proposal != nil && !options.KeepShape && !v.client.IsAuditor() {
 		a.result.Reshaped, err = v.follow(ctx, a.proposal)
 	}
 	if a.result.Verdict = verdictOf(err); a.result.Verdict == "" {
@@ -134,9 +148,12 @@ type audit struct {
 	*Volume
 	challenge challenge.Challenge
 	version   uint64
-	progress  func(done, total uint64)
-	result    AuditResult
-	proposal  *pb.Proposal
+	options   AuditOptions
+	// witness is from the last report.
+	witness  []uint64
+	evidence *evidenceDraft
+	result   AuditResult
+	proposal *pb.Proposal
 }
 
 func (a *audit) attempt(ctx context.Context) error {
@@ -153,6 +170,7 @@ func (a *audit) attempt(ctx context.Context) error {
 	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), fresh
 	a.result.ProofBytes += s.traffic.received.Load()
 	err = asVerdict(err)
+	a.saveEvidence(s, err)
 	a.remember(s, err)
 	return err
 }
@@ -190,12 +208,15 @@ func (a *audit) run(s *session) error {
 		if err == nil {
 			err = a.collectDebt(s)
 		}
+		if err == nil {
+			err = a.recheck(s, head)
+		}
 		if err != nil {
 			return err
 		}
 		a.version = head.Version
 		// Another agent may have let the version go just before the challenge arrived.
-		if err = a.put(s, head, a.challenge); transport.CodeOf(err) != codes.NotFound || len(a.result.Damage) > 0 || !s.hasExpired(a.version) {
+		if err = a.putWithWalk(s, head); transport.CodeOf(err) != codes.NotFound || len(a.result.Damage) > 0 || !s.hasExpired(a.version) {
 			return err
 		}
 	}
@@ -228,9 +249,15 @@ func (a *audit) remember(s *session, err error) {
 	whole := a.result.Complete && len(a.challenge.Names) == 0
 	switch verdict := verdictOf(err); {
 	case verdict == Damaged:
-		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = true, nil, 0 })
-	case verdict == Intact && (s.state.Owed != nil || s.state.Damaged && whole):
-		a.note(func(st *state) { st.Damaged, st.Owed, st.OwedVersion = st.Damaged && !whole, nil, 0 })
+		a.note(func(st *state) {
+			st.Damaged, st.Owed, st.OwedVersion, st.Suspicion = true, nil, 0, a.suspect(st.Suspicion)
+		})
+	case verdict == Intact && (s.state.Owed != nil || s.state.Damaged && whole || s.state.Suspicion != nil && len(a.challenge.Names) == 0):
+		a.note(func(st *state) {
+			if st.Damaged, st.Owed, st.OwedVersion = st.Damaged && !whole, nil, 0; len(a.challenge.Names) == 0 {
+				st.Suspicion = nil
+			}
+		})
 	case verdict != Intact && a.version != 0 && !a.challenge.Full && !errors.Is(err, challenge.ErrNoSuchName):
 		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
 		a.note(func(st *state) { st.Owed, st.OwedVersion = owed, a.version })
@@ -238,24 +265,33 @@ func (a *audit) remember(s *session, err error) {
 }
 
 func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) error {
-	verifier, err := challenge.NewVerifier(head.Bytes, a.client.key.Public())
+	verifier, err := challenge.NewVerifier(head.Bytes, s.keys.public...)
 	if err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
 	}
-	if a.progress != nil {
+	if a.options.Progress != nil {
 		verifier.Progress = func(r *challenge.Report) {
 			total := r.Blocks + r.Small
 			if !r.Complete {
 				total = min(r.Blocks, uint64(c.Samples)) + min(r.Small, uint64(c.Samples))
 			}
-			a.progress(r.BlocksChecked+r.SmallChecked, total)
+			a.options.Progress(r.BlocksChecked+r.SmallChecked, total)
 		}
 	}
-	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) { return s.ask(head, c, &a.proposal) })
+	first := true
+	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) {
+		answer, err := s.ask(head, c, &a.proposal)
+		if err == nil && first && a.options.Evidence != "" {
+			err = a.record(s, head, answer)
+		}
+		first = false
+		return answer, err
+	})
+	a.witness = report.Witness
 	a.result = AuditResult{
 		Entries: report.Entries, Bytes: report.Bytes, Blocks: report.Blocks, SmallFiles: report.Small,
 		BlocksChecked: report.BlocksChecked, SmallFilesChecked: report.SmallChecked,
-		Complete: report.Complete, Truncated: report.Truncated, ProofBytes: a.result.ProofBytes,
+		Complete: report.Complete, Truncated: report.Truncated, ProofBytes: a.result.ProofBytes, BlockSize: uint64(head.Params.BlockSize),
 	}
 	for _, d := range report.Damage {
 		a.result.Damage = append(a.result.Damage, s.nameDamage(head, d)...)

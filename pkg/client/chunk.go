@@ -140,7 +140,7 @@ func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, then 
 	}
 	return length, false, in.add(&piece{
 		buffer: (*pooled)[:seal.Headroom+n], pooled: pooled, tagged: true, held: held,
-		then: func(id bls.ID) error { return then(volume.Leaf{Block: id, Length: length}) },
+		then: func(id bls.ID) error { return then(volume.Leaf{Block: id, Length: length, Epoch: in.epoch()}) },
 	}, n)
 }
 

@@ -11,18 +11,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io/fs"
-	"path/filepath"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/armor"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
 // DefaultVolume is the name of the volume that tvm-agent uses unless told otherwise.
@@ -49,8 +46,7 @@ type Client struct {
 	options  Options
 	settings settings
 	identity *pki.Identity
-	seed     [bls.SeedSize]byte
-	key      *bls.SecretKey
+	keyrings sync.Map // tenant → *keyring
 
 	kmcConn, cssConn *grpc.ClientConn
 	kmc              pb.KeyServiceClient
@@ -70,31 +66,14 @@ func Open(dir string, options Options) (*Client, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if c.identity.Role != pki.Tenant {
-		return nil, fmt.Errorf("%s belongs to %v, and only a tenant can do this", dir, c.identity.Party)
+	if c.identity.Role == pki.Server {
+		return nil, fmt.Errorf("%s belongs to %v; check --dir", dir, c.identity.Party)
 	}
 	if err := c.settings.read(dir); err != nil {
 		return nil, err
 	}
-	if err := c.loadKey(); err != nil {
-		return nil, err
-	}
 	c.options.KMC, c.options.CSS = cmp.Or(options.KMC, c.settings.KMC), cmp.Or(options.CSS, c.settings.CSS)
 	return c, c.dial()
-}
-
-func (c *Client) loadKey() (err error) {
-	path := filepath.Join(c.dir, keyFile)
-	if c.seed, err = armor.TenantKey.ReadKey(path); errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s is missing; restore it from a backup, or enrol again into a new folder", path)
-	} else if err != nil {
-		return err
-	}
-	// With the wrong key, every honest answer would look false.
-	if c.key = bls.NewSecretKey(c.seed); string(c.key.Public().Bytes()) != string(c.settings.PublicKey) {
-		return fmt.Errorf("%s is not the key that the tenant %s enrolled with; restore the right one", path, c.identity.Name)
-	}
-	return nil
 }
 
 func (c *Client) dial() (err error) {
@@ -112,8 +91,16 @@ func (c *Client) dial() (err error) {
 
 func (c *Client) server() pki.Party { return pki.Party{Role: pki.Server, Name: c.settings.Server} }
 
-// Tenant returns the name that the client enrolled under.
-func (c *Client) Tenant() string { return c.identity.Name }
+// IsAuditor reports whether the client enrolled as an auditor. An auditor can only Audit,
+// Log and Hot, and only the volumes that it has a grant for.
+func (c *Client) IsAuditor() bool { return c.identity.Role == pki.Auditor }
+
+func (c *Client) mustBeTenant() error {
+	if c.IsAuditor() {
+		return fmt.Errorf("%s belongs to %v, and only a tenant can do this", c.dir, c.identity.Party)
+	}
+	return nil
+}
 
 // Close closes the client's connections.
 func (c *Client) Close() error { return errors.Join(c.kmcConn.Close(), c.cssConn.Close()) }
@@ -129,6 +116,17 @@ type Volume struct {
 func (c *Client) Volume(name string) *Volume {
 	return &Volume{c, volume.ID{Tenant: c.identity.Name, Volume: name}}
 }
+
+// VolumeOf returns a volume of any tenant, for an auditor. It calls no server.
+func (c *Client) VolumeOf(tenant, name string) *Volume {
+	return &Volume{c, volume.ID{Tenant: tenant, Volume: name}}
+}
+
+// Tenant returns the name of the volume's owner.
+func (v *Volume) Tenant() string { return v.id.Tenant }
+
+// Name returns the volume's name.
+func (v *Volume) Name() string { return v.id.Volume }
 
 // A Snapshot says which version of a volume an operation saw or made.
 type Snapshot struct {

@@ -37,8 +37,9 @@ func (s *session) newDraft(params volume.Params, change volume.Change) *draft {
 	if s.head != nil {
 		d.head = s.head.Next(time.Now(), change)
 	} else {
-		d.head = volume.Head{ID: s.id, Version: 1, Time: time.Now(), KeyEpoch: s.client.settings.KeyEpoch, Params: params, Change: change}
+		d.head = volume.Head{ID: s.id, Version: 1, Time: time.Now(), Params: params, Change: change}
 	}
+	d.head.KeyEpoch = s.epoch()
 	if s.recovery != nil {
 		s.recovery.shape(d)
 	}
@@ -135,7 +136,7 @@ func (s *session) rebase(attempt int) error {
 
 // send signs a head, journals it, has the server commit it, pins it and lodges it.
 func (s *session) send(next volume.Head) error {
-	head, err := next.Sign(s.client.key)
+	head, err := next.Sign(s.secret(next.KeyEpoch))
 	if err != nil {
 		return err
 	}

@@ -157,11 +157,16 @@ func TestALostHuffmanPageIsMended(t *testing.T) {
 	f.requireContent("d/7", 0, []byte("7"))
 }
 
+func first(b *bbolt.Bucket) []byte {
+	key, _ := b.Cursor().First()
+	return key
+}
+
 func TestLostPowersAndKeysAreNoDamage(t *testing.T) {
 	f := setUp(t)
 	f.put("file", random(1, 2*block))
 	for _, bucket := range []string{"powers", "keys"} {
-		f.editIndex(func(b *bbolt.Bucket) error { return b.Put([]byte(acme.Tenant), []byte("garbage")) }, bucket)
+		f.editIndex(func(b *bbolt.Bucket) error { return b.Put(first(b), []byte("garbage")) }, bucket)
 	}
 	f.requireVerdict(client.Intact, full)
 }

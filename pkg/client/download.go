@@ -8,8 +8,6 @@ import (
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/pipeline"
-	"github.com/holdfast-pdp/holdfast/internal/seal"
-	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
@@ -28,7 +26,6 @@ type sink interface {
 type download struct {
 	*session
 	head    *volume.SignedHead
-	sealer  *seal.Sealer
 	options GetOptions
 	total   uint64
 	named   string // the small file that was asked for by name
@@ -48,7 +45,7 @@ type fetch struct {
 
 func (d *download) run(walk func() error) error {
 	return pipeline.Pipeline[*fetch]{
-		MaxBytes: transport.MessageTarget, MaxItems: piecesPerBatch, Work: d.receive,
+		MaxBytes: bytesPerBatch, MaxItems: piecesPerBatch, Work: d.receive,
 		Finish: func(fetches []*fetch) error {
 			for _, f := range fetches {
 				if err := f.then(f.content, f.reason); err != nil {
@@ -105,7 +102,7 @@ func (d *download) open(f *fetch, stored []byte) (err error) {
 		return nil
 	}
 	f.reason = ""
-	if f.content, err = d.sealer.Open(stored); err == nil && uint64(len(f.content)) != f.leaf.Length {
+	if f.content, err = d.unseal(stored); err == nil && uint64(len(f.content)) != f.leaf.Length {
 		err = fmt.Errorf("%w: a block is not as long as its leaf says", challenge.ErrBadVolume)
 	}
 	return err

@@ -111,7 +111,7 @@ func (s *session) fileToEdit(index *volume.Index, name string) (*volume.Entry, e
 	case e == nil:
 		return nil, s.notFound(name, s.head)
 	case !e.Kind.IsFile():
-		return nil, fmt.Errorf("%q is a folder or a link, and only a file can be edited", name)
+		return nil, errorf(ErrWrongKind, "%q is a folder or a link, and only a file can be edited", name)
 	default:
 		return e, nil
 	}

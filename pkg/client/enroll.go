@@ -3,7 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -65,23 +64,24 @@ func Enroll(ctx context.Context, dir string, options EnrollOptions) (*Enrollment
 	}
 	s := settings{KMC: options.KMC, CSS: options.CSS, Server: server.Name}
 	done := &Enrollment{Server: server.Name}
+	var ownKey []byte
 	if options.OwnKeys || options.KeyFile != "" {
 		done.KeyFile = filepath.Join(dir, keyFile)
-		if s.PublicKey, err = makeOwnKey(done.KeyFile, options.KeyFile); err != nil {
+		s.OwnKeys = true
+		if ownKey, err = makeOwnKey(done.KeyFile, options.KeyFile); err != nil {
 			return nil, err
 		}
 	}
 
 	enrolCtx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	identity, resp, err := transport.Enroll(enrolCtx, dir, options.KMC, token, s.PublicKey)
+	identity, resp, err := transport.Enroll(enrolCtx, dir, options.KMC, token, ownKey)
 	if err != nil {
 		return nil, err
 	}
 	done.Role, done.Name = string(identity.Role), identity.Name
-	s.PublicKey, s.KeyEpoch = resp.GetTenantKey().GetPublicKey(), resp.GetTenantKey().GetEpoch()
-	if seed := resp.GetTenantSeed(); len(seed) == bls.SeedSize && done.KeyFile == "" {
-		if err := keepKey(filepath.Join(dir, keyFile), [bls.SeedSize]byte(seed)); err != nil {
+	if identity.Role == pki.Tenant {
+		if err := saveKeys(dir, identity.Name, resp.GetTenantKeys(), resp.GetTenantSeeds()); err != nil {
 			return nil, err
 		}
 	}
@@ -103,7 +103,7 @@ func introduce(ctx context.Context, dir string, wait time.Duration) {
 		return
 	}
 	defer c.Close()
-	if s, err := c.Volume(DefaultVolume).newSession(ctx); err == nil {
+	if s, err := c.Volume(DefaultVolume).newSession(ctx); err == nil && !c.IsAuditor() {
 		defer s.cancel()
 		if _, err := s.fetchHistory(0); err == nil {
 			_ = s.sendPowers(volume.DefaultParams())
@@ -138,24 +138,11 @@ func (o *EnrollOptions) check(dir string) (pki.Token, error) {
 
 // makeOwnKey writes the key before the KMC hears of it.
 func makeOwnKey(path, from string) (public []byte, _ error) {
-	seed, err := armor.TenantKey.ReadKey(cmp.Or(from, path))
+	seeds, err := armor.TenantKey.ReadKeys(cmp.Or(from, path))
 	if from == "" && errors.Is(err, fs.ErrNotExist) {
-		rand.Read(seed[:])
+		seeds = append(seeds, newSeed())
 	} else if err != nil {
 		return nil, err
 	}
-	return bls.NewSecretKey(seed).Public().Bytes(), keepKey(path, seed)
-}
-
-// keepKey writes a key file. If another key is there, that one is set aside.
-func keepKey(path string, seed [bls.SeedSize]byte) error {
-	switch old, err := armor.TenantKey.ReadKey(path); {
-	case err == nil && old == seed:
-		return nil
-	case !errors.Is(err, fs.ErrNotExist):
-		if err := durable.Rename(path, fmt.Sprintf("%s.replaced-%d", path, time.Now().UnixNano())); err != nil {
-			return err
-		}
-	}
-	return armor.TenantKey.WriteKey(path, seed)
+	return bls.NewSecretKey(seeds[0]).Public().Bytes(), keepSeeds(path, seeds)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
@@ -21,6 +22,8 @@ var (
 	ErrNotFound = errors.New("not found")
 	// ErrPartial means that a put stored all but some sources, which it could not read.
 	ErrPartial = errors.New("some sources were left out")
+	// ErrWrongKind means that a name is a folder where a file is needed, or the reverse.
+	ErrWrongKind = volume.ErrWrongKind
 	// ErrInvalid means that an argument or an option is wrong.
 	ErrInvalid = errors.New("invalid argument")
 )

@@ -258,8 +258,8 @@ func TestAnInterruptedPutResumes(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.offline(func() {})
-	// At most 13 MiB are in the pipeline, and 8 MiB on the way.
-	if result := Must(f.Put(t.Context(), path, "", client.PutOptions{})); result.BytesSent > size-20<<20 || result.Version != 1 {
+	// At most 24 MiB are in the pipeline, and 8 MiB on the way.
+	if result := Must(f.Put(t.Context(), path, "", client.PutOptions{})); result.BytesSent > size-12<<20 || result.Version != 1 {
 		t.Errorf("got %+v", result)
 	}
 	f.requireContent("file", 0, random(1, size))

@@ -38,7 +38,10 @@ func (s *session) refresh(version uint64) (err error) {
 	if err != nil {
 		return err
 	}
-	lodged, home := s.askKMC()
+	lodged, home, err := s.askKMC()
+	if err != nil {
+		return err
+	}
 	from := version
 	for _, known := range []*volume.SignedHead{pin, lodged} {
 		if known != nil && (from == 0 || known.Version < from) {
@@ -80,6 +83,9 @@ func (s *session) callKMC(call func(context.Context) error) error {
 	if transport.CodeOf(err) == codes.Aborted {
 		return errorf(ErrRollback, "%w: the server has acknowledged two histories; %w", ErrRollback, err)
 	}
+	if code := transport.CodeOf(err); code == codes.PermissionDenied || code == codes.Unauthenticated {
+		return err
+	}
 	if s.kmcErr = err; err != nil && s.ctx.Err() == nil {
 		s.client.options.Warn(fmt.Errorf("freshness is not confirmed: %w", err))
 	}
@@ -87,13 +93,14 @@ func (s *session) callKMC(call func(context.Context) error) error {
 }
 
 // askKMC returns the head that the KMC has, if any, and the server that acknowledged it.
-func (s *session) askKMC() (lodged *volume.SignedHead, home pki.Party) {
-	c := s.client
-	_ = s.callKMC(func(ctx context.Context) error { // only lodging can reveal a fork
+func (s *session) askKMC() (lodged *volume.SignedHead, home pki.Party, _ error) {
+	c, epoch := s.client, uint32(0)
+	err := s.callKMC(func(ctx context.Context) error {
 		resp, err := c.kmc.GetHead(ctx, &pb.GetHeadRequest{Volume: s.ref})
 		if err != nil {
 			return err
 		}
+		epoch, s.revoked = resp.GetKeyEpoch(), resp.GetRevokedServers()
 		if err := transport.Renew(ctx, c.kmc, c.identity, c.dir); err != nil {
 			c.options.Warn(fmt.Errorf("the certificate was not renewed: %w", err))
 		}
@@ -103,9 +110,13 @@ func (s *session) askKMC() (lodged *volume.SignedHead, home pki.Party) {
 		if lodged, home, err = s.acknowledged(resp.GetHead(), resp.GetReceipt()); err != nil {
 			lodged = nil
 		}
+		s.lodged = resp
 		return err
 	})
-	return lodged, home
+	if err == nil {
+		err = s.learnKeys(epoch)
+	}
+	return lodged, home, err
 }
 
 // checkDescent checks that the history contains a head that witness holds a receipt for.
@@ -174,7 +185,7 @@ func (s *session) lodge(lodged *volume.SignedHead) error {
 		for _, head := range (history{p}).after(lodged) {
 			req.Heads = append(req.Heads, head.Bytes)
 		}
-		if len(req.Heads) == 0 {
+		if len(req.Heads) == 0 || s.client.IsAuditor() {
 			continue
 		}
 		err := s.callKMC(func(ctx context.Context) error {

@@ -118,7 +118,7 @@ func TestAVolumeOnAnotherServerIsNoRollback(t *testing.T) {
 func TestFlipsInTheAgentsFiles(t *testing.T) {
 	f := setUp(t)
 	f.put("file", []byte("one"))
-	for _, name := range []string{"agent.json", "tenant.key", "identity.key", "identity.crt", "volumes/default.json"} {
+	for _, name := range []string{"agent.json", "tenant.key", "identity.key", "identity.crt", "public/acme.json", "volumes/acme/default.json"} {
 		path := filepath.Join(f.dir, name)
 		good := Must(os.ReadFile(path))
 		for at := 0; at < len(good); at += len(good)/12 + 1 {

@@ -71,12 +71,15 @@ func (v *Volume) get(ctx context.Context, typed string, options GetOptions, do f
 	if err != nil {
 		return nil, invalid(err)
 	}
+	if err := v.client.mustBeTenant(); err != nil {
+		return nil, err
+	}
 	d := &download{options: options}
 	err = v.run(ctx, options.Version, func(s *session) (err error) {
 		if d.head, err = s.at(options.Version); err != nil {
 			return err
 		}
-		d.session, d.sealer, d.result.Snapshot = s, s.sealer(d.head.Params), Snapshot{d.head.Version, s.kmcErr == nil}
+		d.session, d.result.Snapshot = s, Snapshot{d.head.Version, s.kmcErr == nil}
 		top, err := d.find(name)
 		if err != nil {
 			return err
@@ -105,7 +108,7 @@ func (d *download) find(name string) (*volume.Entry, error) {
 	case top == nil:
 		return nil, d.notFound(name, d.head)
 	case (d.options.Offset > 0 || d.options.Length > 0) && !top.Kind.IsFile():
-		return nil, fmt.Errorf("%q is a folder or a link, which has no ranges", name)
+		return nil, errorf(ErrWrongKind, "%q is a folder or a link, which has no ranges", name)
 	case d.options.Offset > top.Size:
 		return nil, fmt.Errorf("%q has %d bytes, so there is no offset %d", name, top.Size, d.options.Offset)
 	case top.Kind == volume.Folder && d.options.Progress != nil:
@@ -126,7 +129,7 @@ func (d *download) find(name string) (*volume.Entry, error) {
 
 func (d *download) stream(e *volume.Entry, w io.Writer) error {
 	if !e.Kind.IsFile() {
-		return fmt.Errorf("%q is a folder or a link, and can't be written to a stream or a device; give a path to restore it as", e.Name)
+		return errorf(ErrWrongKind, "%q is a folder or a link, and can't be written to a stream or a device; give a path to restore it as", e.Name)
 	}
 	d.result.Files = 1
 	return d.run(func() error { return d.copy(e, streamSink{d.ctx, w}) })
@@ -189,7 +192,7 @@ func (d *download) restoreEntry(stage *restore.Stage, rel string, e *volume.Entr
 	}
 	d.result.Files++
 	if e.Kind == volume.Symlink {
-		link, err := describe(e, d.sealer)
+		link, err := d.describe(e)
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,9 @@
 package client
 
 import (
+	"bytes"
+	"cmp"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
@@ -55,10 +58,17 @@ func (s *session) fetchHistory(from uint64) (h history, _ error) {
 		if err != nil {
 			return nil, err
 		}
-		if s.powers = int(resp.GetPowersBlockSize()); len(resp.GetHeads()) == 0 && len(h) == 0 {
+		if s.powers = resp.GetPowersBlockSizes(); len(resp.GetHeads()) == 0 && len(h) == 0 {
 			return nil, nil
 		}
 		p, err := s.checkPage(resp, h.latest())
+		if err == nil {
+			// These say nothing against the head.
+			if err := cmp.Or(s.learnKeys(p.last().KeyEpoch), s.checkNotRevoked(p.receipt)); err != nil {
+				return nil, err
+			}
+			err = errors.Join(p.last().Verify(s.keys.public...), s.checkReceipt(p))
+		}
 		if err != nil {
 			return nil, errorf(ErrDamaged, "%v sent a false head: %w", s.client.server(), err)
 		}
@@ -76,7 +86,16 @@ func (s *session) checkPage(resp *pb.GetHeadsResponse, previous *volume.SignedHe
 		return p, fmt.Errorf("version %d does not follow version %d", p.heads[0].Version, previous.Version)
 	}
 	p.receipt = resp.GetReceipt()
-	return p, errors.Join(p.last().Verify(s.client.key.Public()), s.checkReceipt(p))
+	return p, nil
+}
+
+func (s *session) checkNotRevoked(receipt *pb.Endorsement) error {
+	if cert, _ := x509.ParseCertificate(receipt.GetCertificate()); cert != nil { // checkReceipt refuses any other
+		if key := pki.KeyIDOf(cert); slices.ContainsFunc(s.revoked, func(id []byte) bool { return bytes.Equal(id, key[:]) }) {
+			return errorf(ErrUnreachable, "the KMC has revoked this identity of %v", s.client.server())
+		}
+	}
+	return nil
 }
 
 func (s *session) checkReceipt(p page) error {

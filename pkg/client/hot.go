@@ -50,7 +50,7 @@ type HotFiles struct {
 // Hot returns the n heaviest small files.
 func (v *Volume) Hot(ctx context.Context, n int) (*HotFiles, error) {
 	var hot HotFiles
-	err := v.run(ctx, 0, func(s *session) error {
+	err := v.look(ctx, func(s *session) error {
 		if hot.Snapshot = s.snapshot(); s.head == nil {
 			return s.checkAbsence()
 		}

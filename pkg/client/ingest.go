@@ -5,15 +5,17 @@ import (
 	"sync"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/pipeline"
 	"github.com/holdfast-pdp/holdfast/internal/seal"
-	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
 const (
-	piecesPerBatch = 256
+	// A batch costs one call to the server, which is worth a few megabytes.
+	bytesPerBatch  = 3 << 20
+	piecesPerBatch = 512
 	// maxRecent bounds the memory of sent blocks. It need only span the time until
 	// the server has indexed them.
 	maxRecent = 1 << 15
@@ -24,8 +26,10 @@ const (
 // and builds the trees, in the order of reading.
 type ingest struct {
 	*session
-	params  volume.Params
-	sealer  *seal.Sealer
+	params volume.Params
+	sealer *seal.Sealer
+	// survey only works out the ids and the trees, and keeps the nodes here.
+	survey  map[digest.Hash][]byte
 	buffers sync.Pool
 	add     func(*piece, int) error
 	recent  [2]map[sentBlock]bool
@@ -51,7 +55,7 @@ type piece struct {
 }
 
 func (s *session) newIngest(params volume.Params) *ingest {
-	in := &ingest{session: s, params: params, sealer: s.sealer(params), recent: [2]map[sentBlock]bool{{}}}
+	in := &ingest{session: s, params: params, sealer: s.sealer(params, s.epoch()), recent: [2]map[sentBlock]bool{{}}}
 	in.buffers.New = func() any { return new(make([]byte, params.StoredBlockSize())) }
 	return in
 }
@@ -62,7 +66,7 @@ func (in *ingest) run(read func() error) error {
 		return err
 	}
 	return pipeline.Pipeline[*piece]{
-		MaxBytes: transport.MessageTarget, MaxItems: piecesPerBatch, Work: in.prepare, Finish: in.deliver,
+		MaxBytes: bytesPerBatch, MaxItems: piecesPerBatch, Work: in.prepare, Finish: in.deliver,
 	}.Run(in.ctx, func(add func(*piece, int) error) error {
 		in.add = add
 		return read()
@@ -82,7 +86,7 @@ func (in *ingest) prepare(ctx context.Context, pieces []*piece) error {
 			continue
 		}
 		p.block = bls.NewBlock(in.sealer.Seal(p.buffer))
-		if id := p.block.ID(); id != p.held {
+		if id := p.block.ID(); id != p.held && in.survey == nil {
 			unknown, req.Blocks = append(unknown, p), append(req.Blocks, &pb.BlockQuery{Id: id[:], Tagged: p.tagged})
 		}
 	}
@@ -98,7 +102,7 @@ func (in *ingest) prepare(ctx context.Context, pieces []*piece) error {
 			continue
 		}
 		if p.upload = (&pb.Block{Data: p.block.Bytes()}); p.tagged {
-			tag, err := in.client.key.Tag(p.block)
+			tag, err := in.secret(volume.EpochOf(p.block.Bytes())).Tag(p.block)
 			if err != nil {
 				return err
 			}
@@ -128,6 +132,23 @@ func (in *ingest) deliver(pieces []*piece) error {
 		}
 	}
 	return nil
+}
+
+// node takes a new node of a file's tree.
+func (in *ingest) node(hash digest.Hash, node []byte) error {
+	if in.survey == nil {
+		return in.upload.node(hash, node)
+	}
+	in.survey[hash] = node
+	return nil
+}
+
+// Node reads one back.
+func (in *ingest) Node(hash digest.Hash) ([]byte, error) {
+	if in.survey != nil {
+		return in.survey[hash], nil
+	}
+	return in.nodes.Node(hash)
 }
 
 // firstTime catches the repeats that are too close for the server to know of.

@@ -1,13 +1,13 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 	"strings"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/fsmeta"
-	"github.com/holdfast-pdp/holdfast/internal/seal"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
@@ -50,12 +50,35 @@ func (v *Volume) List(ctx context.Context, prefix string, options ListOptions, v
 	return snapshot, err
 }
 
+// Stat returns the entry of one name, and the version that it is from. A name that only
+// has entries under it is a folder.
+func (v *Volume) Stat(ctx context.Context, name string, options ListOptions) (entry Entry, snapshot Snapshot, _ error) {
+	name, err := volume.CleanName(name)
+	if err != nil {
+		return entry, snapshot, invalid(err)
+	}
+	err = v.run(ctx, options.Version, func(s *session) error {
+		head, err := s.at(options.Version)
+		if err != nil {
+			return err
+		}
+		e, err := volume.OpenIndex(s.nodes, &head.Head).Stat(name)
+		if e == nil {
+			return cmp.Or(err, s.notFound(name, head))
+		}
+		snapshot = Snapshot{head.Version, s.kmcErr == nil}
+		entry, err = s.describe(e)
+		return err
+	})
+	return entry, snapshot, err
+}
+
 func (s *session) list(head *volume.SignedHead, prefix string, visit func(Entry) error) error {
-	index, sealer, found := volume.OpenIndex(s.nodes, &head.Head), s.sealer(head.Params), prefix == ""
+	index, found := volume.OpenIndex(s.nodes, &head.Head), prefix == ""
 	for e, err := range index.WithPrefix(prefix) {
 		var entry Entry
 		if err == nil {
-			entry, err = describe(&e, sealer)
+			entry, err = s.describe(&e)
 		}
 		if err == nil {
 			err = visit(entry)
@@ -73,7 +96,7 @@ func (s *session) list(head *volume.SignedHead, prefix string, visit func(Entry)
 	return s.notFound(prefix, head)
 }
 
-func describe(e *volume.Entry, sealer *seal.Sealer) (Entry, error) {
+func (s *session) describe(e *volume.Entry) (Entry, error) {
 	entry := Entry{Name: e.Name, Mode: fsmeta.FileMode(e.Mode), Size: e.Size, Modified: e.Modified.Time()}
 	if e.Kind == volume.Folder {
 		entry.Mode |= fs.ModeDir
@@ -81,7 +104,7 @@ func describe(e *volume.Entry, sealer *seal.Sealer) (Entry, error) {
 	if e.Kind != volume.Symlink {
 		return entry, nil
 	}
-	target, err := sealer.Open([]byte(e.Target))
+	target, err := s.unseal([]byte(e.Target))
 	entry.Mode, entry.Target = entry.Mode|fs.ModeSymlink, string(target)
 	return entry, err
 }

@@ -132,7 +132,9 @@ type put struct {
 	result      PutResult
 	// entries has unchanged ones too: another writer may change them before the commit.
 	entries []bplusht.Item
-	gone    []string
+	// only, if set, keeps a walk to the names for which it holds.
+	only func(name string) bool
+	gone []string
 }
 
 func newPut(typed string, folder bool, options PutOptions, read func(*put) error) (*put, error) {
@@ -203,9 +205,9 @@ func checkTarget(index *volume.Index, name string, folder bool) error {
 	case e == nil:
 		return err
 	case e.Kind == volume.Folder && !folder:
-		return fmt.Errorf("%q is a folder in the volume; give the file's whole name, or remove the folder first", name)
+		return errorf(ErrWrongKind, "%q is a folder in the volume; give the file's whole name, or remove the folder first", name)
 	case e.Kind != volume.Folder && folder:
-		return fmt.Errorf("%q is a file in the volume; choose another name for the folder, or remove the file first", name)
+		return errorf(ErrWrongKind, "%q is a file in the volume; choose another name for the folder, or remove the file first", name)
 	}
 	return nil
 }

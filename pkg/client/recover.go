@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -125,6 +126,15 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	}
 	if s.head, s.recovery = r.offered, r; len(r.missing) > 0 {
 		s.head = r.missing[len(r.missing)-1]
+	}
+	// A server's latest version only ever rises, so that a lower one proves a rollback.
+	for len(r.missing) > 0 && r.offered != nil && s.head.Version < r.offered.Version {
+		filler := s.head.Next(time.Now(), volume.Change{Op: volume.OpExpire})
+		filler.KeyEpoch = s.epoch()
+		if s.head, err = filler.Sign(s.secret(filler.KeyEpoch)); err != nil {
+			return nil, err
+		}
+		r.missing = append(slices.Clip(r.missing), s.head)
 	}
 	if s.head != nil && len(s.head.Kept.Lost) == volume.MaxLost {
 		return nil, fmt.Errorf("the volume has been recovered %d times with no version expiring; copy it to another volume", volume.MaxLost)

@@ -79,7 +79,7 @@ func TestRecoverWhenTheKMCIsRolledBackToo(t *testing.T) {
 			Check(t, f.StartKMC(t.Context()))
 			want := "4 recover "
 			if !withLog { // then nothing links the pin to the server's history
-				Check(t, os.Remove(f.dir+"/volumes/default.heads"))
+				Check(t, os.Remove(f.dir+"/volumes/acme/default.heads"))
 				want = "2 recover "
 			}
 			Must(f.Recover(t.Context(), adopt))
@@ -101,7 +101,7 @@ func TestRecoverFromAFork(t *testing.T) {
 	}
 	Check(t, f.StartKMC(t.Context()))
 	Must(f.Recover(t.Context(), adopt))
-	f.requireLog("1 put first", "3 recover ")
+	f.requireLog("1 put first", "5 recover ")
 
 	other.requireVerdict(client.Rollback, full) // its pin is on the history that was given up
 	Must(other.Recover(t.Context(), adopt))

@@ -68,9 +68,9 @@ func (c *leafCursor) cut(offset, quiet, blockSize uint64) (length uint64, held b
 // A rewrite turns a stored file's tree into that of new content, whose leaves it
 // gets in order. It touches only the nodes whose leaves differ.
 type rewrite struct {
-	session *session
-	tree    *bplusht.Tree
-	old     *leafCursor
+	ingest *ingest
+	tree   *bplusht.Tree
+	old    *leafCursor
 	// The tree holds the new leaves before position, and after them the old ones
 	// from the cursor on.
 	position, offset uint64
@@ -79,7 +79,7 @@ type rewrite struct {
 }
 
 func (in *ingest) newRewrite(old bplusht.Root) *rewrite {
-	return &rewrite{session: in.session, tree: bplusht.Open(in.nodes, old, in.params.FileOrder), old: in.newLeafCursor(old)}
+	return &rewrite{ingest: in, tree: bplusht.Open(in, old, in.params.FileOrder), old: in.newLeafCursor(old)}
 }
 
 func (r *rewrite) append(leaf volume.Leaf) error {
@@ -137,10 +137,10 @@ func (r *rewrite) edited(err error) error {
 	if r.edits++; err != nil || r.edits%editsPerFlush != 0 {
 		return err
 	}
-	if _, err := r.tree.Flush(r.session.upload.node); err != nil {
+	if _, err := r.tree.Flush(r.ingest.node); err != nil {
 		return err
 	}
-	return r.session.upload.finish() // so that the tree can read its nodes back
+	return r.ingest.upload.finish() // so that the tree can read its nodes back
 }
 
 func (r *rewrite) finish() (bplusht.Root, error) {
@@ -150,5 +150,5 @@ func (r *rewrite) finish() (bplusht.Root, error) {
 	if _, err := r.dropBefore(bplusht.MaxSum); err != nil {
 		return bplusht.Root{}, err
 	}
-	return r.tree.Flush(r.session.upload.node)
+	return r.tree.Flush(r.ingest.node)
 }

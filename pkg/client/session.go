@@ -11,7 +11,6 @@ import (
 	"google.golang.org/grpc/connectivity"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/seal"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
@@ -31,19 +30,26 @@ type session struct {
 	state   state
 	history history
 	head    *volume.SignedHead // the latest; nil if the volume does not exist
-	powers  int                // the block size that the server's powers cover
-	kmcErr  error              // why freshness is not confirmed
+	powers  []uint32           // for each key epoch, the block size that the server's powers cover
+	keys    *keyring
+	lodged  *pb.GetHeadResponse
+	revoked [][]byte // key ids of servers
+	kmcErr  error    // why freshness is not confirmed
 
 	// recovery is set instead if the next version is to end a rollback.
 	recovery *recovery
 }
 
 func (v *Volume) newSession(ctx context.Context) (*session, error) {
-	if err := volume.CheckLabel("volume", v.id.Volume); err != nil {
+	if err := cmp.Or(volume.CheckLabel("volume", v.id.Volume), volume.CheckLabel("tenant", v.id.Tenant)); err != nil {
 		return nil, invalid(err)
 	}
 	c := v.client
 	s := &session{Volume: v, ref: &pb.VolumeRef{Tenant: v.id.Tenant, Volume: v.id.Volume}}
+	var err error
+	if s.keys, err = c.keyring(v.id.Tenant); err != nil {
+		return nil, err
+	}
 	s.ctx, s.traffic, s.cancel = watch(ctx, fmt.Sprintf("%v at %s", c.server(), c.options.CSS), c.options.Timeout)
 	s.nodes, s.upload = &remoteNodes{session: s}, uploader{session: s}
 	c.cssConn.Connect() // its handshake overlaps the call to the KMC
@@ -80,8 +86,27 @@ func (v *Volume) run(ctx context.Context, version uint64, do func(*session) erro
 	})
 }
 
+// look is run for what an auditor may do too, which has no hold.
+func (v *Volume) look(ctx context.Context, do func(*session) error) error {
+	if !v.client.IsAuditor() {
+		return v.run(ctx, 0, do)
+	}
+	s, err := v.newSession(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.cancel()
+	if err := s.refresh(0); err != nil {
+		return err
+	}
+	return do(s)
+}
+
 // withHold calls do with a session during which the server collects nothing that it needs.
 func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
+	if err := v.client.mustBeTenant(); err != nil {
+		return err
+	}
 	s, err := v.newSession(ctx)
 	if err != nil {
 		return err
@@ -151,19 +176,17 @@ func (s *session) notFound(name string, head *volume.SignedHead) error {
 	return errorf(ErrNotFound, "version %d of the volume %s has no %q; 'tvm-agent ls' lists what it has", head.Version, s.id.Volume, name)
 }
 
-func (s *session) sealer(params volume.Params) *seal.Sealer {
-	return seal.New(s.client.seed, s.id.Volume, params.Encrypted)
-}
-
 // sendPowers makes sure that the server can check and prove the volume's blocks.
 func (s *session) sendPowers(params volume.Params) error {
-	if s.powers >= params.StoredBlockSize() {
-		return nil
+	for epoch := uint32(1); epoch <= s.epoch() && !s.client.IsAuditor(); epoch++ {
+		if s.powers = append(s.powers, make([]uint32, max(0, int(epoch)-len(s.powers)))...); int(s.powers[epoch-1]) >= params.StoredBlockSize() {
+			continue
+		}
+		powers := s.secret(epoch).Powers(params.StoredBlockSize())
+		if _, err := s.client.css.PutPowers(s.ctx, &pb.PutPowersRequest{Powers: powers.Bytes(), KeyEpoch: epoch}); err != nil {
+			return err
+		}
+		s.powers[epoch-1] = uint32(powers.BlockSize())
 	}
-	powers := s.client.key.Powers(params.StoredBlockSize())
-	_, err := s.client.css.PutPowers(s.ctx, &pb.PutPowersRequest{Powers: powers.Bytes()})
-	if err == nil {
-		s.powers = powers.BlockSize()
-	}
-	return err
+	return nil
 }

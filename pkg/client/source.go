@@ -121,7 +121,7 @@ func (w *walker) passed(e *volume.Entry) {
 
 func (w *walker) excludes(name string, folder bool) bool {
 	rel, inside := strings.CutPrefix(name, w.result.Name+"/")
-	return inside && w.exclude.match(rel, folder)
+	return inside && (w.exclude.match(rel, folder) || w.only != nil && !w.only(name))
 }
 
 // visit stores one source, or notes why it could not.

@@ -139,7 +139,7 @@ func (sp *splice) readRange(e *volume.Entry, from, to uint64) ([]byte, error) {
 	if from == to {
 		return nil, nil
 	}
-	d := &download{session: sp.session, sealer: sp.sealer, options: GetOptions{Offset: from, Length: to - from}}
+	d := &download{session: sp.session, options: GetOptions{Offset: from, Length: to - from}}
 	err := d.stream(e, &data)
 	return data.Bytes(), err
 }

@@ -23,6 +23,7 @@ import (
 const (
 	settingsFile = "agent.json"
 	keyFile      = "tenant.key"
+	publicDir    = "public"
 	volumesDir   = "volumes"
 
 	settingsFormat = 1
@@ -33,11 +34,10 @@ const lockWait = 10 * time.Second
 
 // settings are fixed at enrolment.
 type settings struct {
-	KMC       string `json:"kmc"`
-	CSS       string `json:"css"`
-	Server    string `json:"server"`
-	PublicKey []byte `json:"public_key,omitempty"`
-	KeyEpoch  uint32 `json:"key_epoch,omitempty"`
+	KMC     string `json:"kmc"`
+	CSS     string `json:"css"`
+	Server  string `json:"server"`
+	OwnKeys bool   `json:"own_keys,omitempty"`
 }
 
 func (s *settings) read(dir string) error {
@@ -62,6 +62,10 @@ type state struct {
 	OwedVersion uint64 `json:"owed_version,omitempty"`
 	// Damaged makes puts offer every block again, until a full audit passes.
 	Damaged bool `json:"damaged,omitempty"`
+	// Suspicion is damage that an audit found, and that none has seen healed.
+	Suspicion *suspicion `json:"suspicion,omitempty"`
+	// Walk is the pass over every block that is under way.
+	Walk *walkState `json:"walk,omitempty"`
 	// Reshaped is when the updates that the server has proposed will have been paid for.
 	Reshaped time.Time `json:"reshaped,omitzero"`
 }
@@ -75,7 +79,7 @@ func (st *state) owed() (c challenge.Challenge, version uint64) {
 }
 
 func (v *Volume) statePath() string {
-	return filepath.Join(v.client.dir, volumesDir, v.id.Volume+".json")
+	return filepath.Join(v.client.dir, volumesDir, v.id.Tenant, v.id.Volume+".json")
 }
 
 func (v *Volume) readState() (st state, _ error) {

@@ -17,7 +17,7 @@ type Version struct {
 	// Time is by the clock of the agent that made it.
 	Time time.Time
 	// Change is "put", "rm", "edit" or "recover", or else one that changes no file:
-	// "retention", "expire", "swap" or "rebuild".
+	// "retention", "expire", "swap", "rebuild" or "rotate".
 	Change string
 	// Name is a name that all changed files lie under. Empty means the whole volume.
 	Name           string
@@ -47,7 +47,7 @@ type Log struct {
 // Log returns the versions of the volume, checked to be one chain up to the latest.
 func (v *Volume) Log(ctx context.Context, options LogOptions) (*Log, error) {
 	var log Log
-	err := v.run(ctx, 0, func(s *session) error {
+	err := v.look(ctx, func(s *session) error {
 		if log.Snapshot = s.snapshot(); s.head == nil {
 			return s.checkAbsence()
 		}
@@ -132,6 +132,9 @@ type CollectResult struct {
 // delete all that no kept version needs and give the space back. That includes what an
 // interrupted put has left, but nothing that a running operation uses.
 func (v *Volume) Collect(ctx context.Context) (*CollectResult, error) {
+	if err := v.client.mustBeTenant(); err != nil {
+		return nil, err
+	}
 	s, err := v.newSession(ctx) // with no hold, which would keep what is to go
 	if err != nil {
 		return nil, err

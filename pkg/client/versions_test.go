@@ -99,7 +99,7 @@ func (h *hook) Write(b []byte) (int, error) {
 func TestCollectionSparesWhatIsInUse(t *testing.T) {
 	f := setUp(t)
 	other := f.newAgent(t)
-	content := random(1, 1200*block) // more than a pipeline holds
+	content := random(1, 2400*block) // more than a pipeline holds
 	wipe := func() {
 		Must(other.Remove(t.Context(), "old"))
 		Must(other.Collect(t.Context()))
@@ -114,7 +114,7 @@ func TestCollectionSparesWhatIsInUse(t *testing.T) {
 	// The blocks are garbage now. This put finds them, and relies on them.
 	collect := &hook{run: func() { Must(other.Collect(t.Context())) }}
 	result := Must(f.PutReader(t.Context(), io.MultiReader(bytes.NewReader(content), collect), "new", smallBlocks))
-	if f.requireContent("new", 0, content); result.BytesSent > 1000*block {
+	if f.requireContent("new", 0, content); result.BytesSent > 2000*block {
 		t.Errorf("the put found nothing: %+v", result)
 	}
 }

@@ -8,13 +8,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
-	"syscall"
-	"time"
 )
 
 // A Rig is a KMC, a storage server, and the folder of an enrolled tenant "acme".
@@ -106,66 +102,4 @@ func (r *Rig) Agent(ctx context.Context, args ...string) (result Result, _ error
 		err = errors.Join(err, json.Unmarshal(out, &result))
 	}
 	return result, err
-}
-
-// A Server is a process that can be stopped, and started again at the same address.
-type Server struct {
-	Program, Address string
-	Flags            []string
-
-	rig     *Rig
-	process *os.Process
-	exited  chan error
-}
-
-var listening = regexp.MustCompile(`msg=listening address=(\S+)\n`)
-
-// Start returns once the server listens. Its log goes to a file beside its folder.
-func (s *Server) Start(ctx context.Context) error {
-	log, err := os.Create(s.rig.DirOf(s.Program) + ".log")
-	if err != nil {
-		return err
-	}
-	defer log.Close()
-	cmd := s.rig.Command(ctx, s.Program, append([]string{"serve", "--listen", s.Address}, s.Flags...)...)
-	cmd.Stderr = log
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	exited := make(chan error, 1)
-	go func() { exited <- cmd.Wait() }()
-	s.process, s.exited = cmd.Process, exited
-	for {
-		written, err := os.ReadFile(log.Name())
-		if match := listening.FindSubmatch(written); match != nil {
-			s.Address = string(match[1])
-			return nil
-		} else if err != nil {
-			return err
-		}
-		select {
-		case err := <-exited:
-			s.process = nil
-			written, _ = os.ReadFile(log.Name())
-			return fmt.Errorf("%s did not start: %w: %s", s.Program, err, written)
-		case <-time.After(2 * time.Millisecond):
-		}
-	}
-}
-
-// Pid returns the id of the running process.
-func (s *Server) Pid() int { return s.process.Pid }
-
-// Stop lets the server drain, and returns how it exited.
-func (s *Server) Stop() error { return s.signal(syscall.SIGTERM) }
-
-// Kill ends the server at once, if it runs.
-func (s *Server) Kill() { _ = s.signal(syscall.SIGKILL) }
-
-func (s *Server) signal(sig os.Signal) error {
-	process := s.process
-	if s.process = nil; process == nil {
-		return nil
-	}
-	return errors.Join(process.Signal(sig), <-s.exited)
 }

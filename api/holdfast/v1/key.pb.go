@@ -27,7 +27,7 @@ type EnrollRequest struct {
 	Secret []byte `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
 	// A PKCS #10 request for a P-256 key, in DER. Only its key is used.
 	CertificateRequest []byte `protobuf:"bytes,2,opt,name=certificate_request,json=certificateRequest,proto3" json:"certificate_request,omitempty"`
-	// Set by a tenant that makes its own keys.
+	// Set by a tenant that makes its own keys: the first.
 	OwnPublicKey  []byte `protobuf:"bytes,3,opt,name=own_public_key,json=ownPublicKey,proto3" json:"own_public_key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -88,9 +88,9 @@ type EnrollResponse struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Certificate []byte                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
 	// For a tenant.
-	TenantKey *TenantKey `protobuf:"bytes,2,opt,name=tenant_key,json=tenantKey,proto3" json:"tenant_key,omitempty"`
-	// For a tenant whose keys the KMC issues: the 32 bytes that they follow from.
-	TenantSeed    []byte `protobuf:"bytes,3,opt,name=tenant_seed,json=tenantSeed,proto3" json:"tenant_seed,omitempty"`
+	TenantKeys *TenantKeys `protobuf:"bytes,2,opt,name=tenant_keys,json=tenantKeys,proto3" json:"tenant_keys,omitempty"`
+	// For a tenant whose keys the KMC issues: the 32 bytes that each follows from.
+	TenantSeeds   [][]byte `protobuf:"bytes,3,rep,name=tenant_seeds,json=tenantSeeds,proto3" json:"tenant_seeds,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -132,16 +132,16 @@ func (x *EnrollResponse) GetCertificate() []byte {
 	return nil
 }
 
-func (x *EnrollResponse) GetTenantKey() *TenantKey {
+func (x *EnrollResponse) GetTenantKeys() *TenantKeys {
 	if x != nil {
-		return x.TenantKey
+		return x.TenantKeys
 	}
 	return nil
 }
 
-func (x *EnrollResponse) GetTenantSeed() []byte {
+func (x *EnrollResponse) GetTenantSeeds() [][]byte {
 	if x != nil {
-		return x.TenantSeed
+		return x.TenantSeeds
 	}
 	return nil
 }
@@ -226,27 +226,27 @@ func (x *RenewResponse) GetCertificate() []byte {
 	return nil
 }
 
-type GetTenantKeyRequest struct {
+type GetTenantKeysRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tenant        string                 `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *GetTenantKeyRequest) Reset() {
-	*x = GetTenantKeyRequest{}
+func (x *GetTenantKeysRequest) Reset() {
+	*x = GetTenantKeysRequest{}
 	mi := &file_holdfast_v1_key_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *GetTenantKeyRequest) String() string {
+func (x *GetTenantKeysRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*GetTenantKeyRequest) ProtoMessage() {}
+func (*GetTenantKeysRequest) ProtoMessage() {}
 
-func (x *GetTenantKeyRequest) ProtoReflect() protoreflect.Message {
+func (x *GetTenantKeysRequest) ProtoReflect() protoreflect.Message {
 	mi := &file_holdfast_v1_key_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -258,39 +258,40 @@ func (x *GetTenantKeyRequest) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use GetTenantKeyRequest.ProtoReflect.Descriptor instead.
-func (*GetTenantKeyRequest) Descriptor() ([]byte, []int) {
+// Deprecated: Use GetTenantKeysRequest.ProtoReflect.Descriptor instead.
+func (*GetTenantKeysRequest) Descriptor() ([]byte, []int) {
 	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *GetTenantKeyRequest) GetTenant() string {
+func (x *GetTenantKeysRequest) GetTenant() string {
 	if x != nil {
 		return x.Tenant
 	}
 	return ""
 }
 
-type GetTenantKeyResponse struct {
+type GetTenantKeysResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           *TenantKey             `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Keys          *TenantKeys            `protobuf:"bytes,1,opt,name=keys,proto3" json:"keys,omitempty"`
+	Seeds         [][]byte               `protobuf:"bytes,2,rep,name=seeds,proto3" json:"seeds,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *GetTenantKeyResponse) Reset() {
-	*x = GetTenantKeyResponse{}
+func (x *GetTenantKeysResponse) Reset() {
+	*x = GetTenantKeysResponse{}
 	mi := &file_holdfast_v1_key_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *GetTenantKeyResponse) String() string {
+func (x *GetTenantKeysResponse) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*GetTenantKeyResponse) ProtoMessage() {}
+func (*GetTenantKeysResponse) ProtoMessage() {}
 
-func (x *GetTenantKeyResponse) ProtoReflect() protoreflect.Message {
+func (x *GetTenantKeysResponse) ProtoReflect() protoreflect.Message {
 	mi := &file_holdfast_v1_key_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -302,14 +303,521 @@ func (x *GetTenantKeyResponse) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use GetTenantKeyResponse.ProtoReflect.Descriptor instead.
-func (*GetTenantKeyResponse) Descriptor() ([]byte, []int) {
+// Deprecated: Use GetTenantKeysResponse.ProtoReflect.Descriptor instead.
+func (*GetTenantKeysResponse) Descriptor() ([]byte, []int) {
 	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{5}
 }
 
-func (x *GetTenantKeyResponse) GetKey() *TenantKey {
+func (x *GetTenantKeysResponse) GetKeys() *TenantKeys {
 	if x != nil {
-		return x.Key
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *GetTenantKeysResponse) GetSeeds() [][]byte {
+	if x != nil {
+		return x.Seeds
+	}
+	return nil
+}
+
+type RotateKeyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The new epoch.
+	Epoch uint32 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// Set by a tenant that makes its own keys.
+	OwnPublicKey  []byte `protobuf:"bytes,2,opt,name=own_public_key,json=ownPublicKey,proto3" json:"own_public_key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RotateKeyRequest) Reset() {
+	*x = RotateKeyRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RotateKeyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RotateKeyRequest) ProtoMessage() {}
+
+func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
+func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RotateKeyRequest) GetEpoch() uint32 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *RotateKeyRequest) GetOwnPublicKey() []byte {
+	if x != nil {
+		return x.OwnPublicKey
+	}
+	return nil
+}
+
+type RotateKeyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RotateKeyResponse) Reset() {
+	*x = RotateKeyResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RotateKeyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RotateKeyResponse) ProtoMessage() {}
+
+func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RotateKeyResponse.ProtoReflect.Descriptor instead.
+func (*RotateKeyResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{7}
+}
+
+type PutGrantRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Grant         []byte                 `protobuf:"bytes,1,opt,name=grant,proto3" json:"grant,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PutGrantRequest) Reset() {
+	*x = PutGrantRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PutGrantRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PutGrantRequest) ProtoMessage() {}
+
+func (x *PutGrantRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PutGrantRequest.ProtoReflect.Descriptor instead.
+func (*PutGrantRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *PutGrantRequest) GetGrant() []byte {
+	if x != nil {
+		return x.Grant
+	}
+	return nil
+}
+
+type PutGrantResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PutGrantResponse) Reset() {
+	*x = PutGrantResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PutGrantResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PutGrantResponse) ProtoMessage() {}
+
+func (x *PutGrantResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PutGrantResponse.ProtoReflect.Descriptor instead.
+func (*PutGrantResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{9}
+}
+
+type ListGrantsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Set by a server.
+	Auditor       string `protobuf:"bytes,1,opt,name=auditor,proto3" json:"auditor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListGrantsRequest) Reset() {
+	*x = ListGrantsRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListGrantsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListGrantsRequest) ProtoMessage() {}
+
+func (x *ListGrantsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListGrantsRequest.ProtoReflect.Descriptor instead.
+func (*ListGrantsRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ListGrantsRequest) GetAuditor() string {
+	if x != nil {
+		return x.Auditor
+	}
+	return ""
+}
+
+type ListGrantsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Grants        [][]byte               `protobuf:"bytes,1,rep,name=grants,proto3" json:"grants,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListGrantsResponse) Reset() {
+	*x = ListGrantsResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListGrantsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListGrantsResponse) ProtoMessage() {}
+
+func (x *ListGrantsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListGrantsResponse.ProtoReflect.Descriptor instead.
+func (*ListGrantsResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ListGrantsResponse) GetGrants() [][]byte {
+	if x != nil {
+		return x.Grants
+	}
+	return nil
+}
+
+type ListVolumesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListVolumesRequest) Reset() {
+	*x = ListVolumesRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListVolumesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListVolumesRequest) ProtoMessage() {}
+
+func (x *ListVolumesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListVolumesRequest.ProtoReflect.Descriptor instead.
+func (*ListVolumesRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{12}
+}
+
+type ListVolumesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volumes       []string               `protobuf:"bytes,1,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListVolumesResponse) Reset() {
+	*x = ListVolumesResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListVolumesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListVolumesResponse) ProtoMessage() {}
+
+func (x *ListVolumesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListVolumesResponse.ProtoReflect.Descriptor instead.
+func (*ListVolumesResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *ListVolumesResponse) GetVolumes() []string {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+type ListRevokedRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRevokedRequest) Reset() {
+	*x = ListRevokedRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRevokedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRevokedRequest) ProtoMessage() {}
+
+func (x *ListRevokedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRevokedRequest.ProtoReflect.Descriptor instead.
+func (*ListRevokedRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{14}
+}
+
+type ListRevokedResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Each is the SHA-256 of a certificate's SubjectPublicKeyInfo.
+	KeyIds        [][]byte `protobuf:"bytes,1,rep,name=key_ids,json=keyIds,proto3" json:"key_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRevokedResponse) Reset() {
+	*x = ListRevokedResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRevokedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRevokedResponse) ProtoMessage() {}
+
+func (x *ListRevokedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRevokedResponse.ProtoReflect.Descriptor instead.
+func (*ListRevokedResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ListRevokedResponse) GetKeyIds() [][]byte {
+	if x != nil {
+		return x.KeyIds
+	}
+	return nil
+}
+
+type SnapshotRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotRequest) Reset() {
+	*x = SnapshotRequest{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotRequest) ProtoMessage() {}
+
+func (x *SnapshotRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotRequest.ProtoReflect.Descriptor instead.
+func (*SnapshotRequest) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{16}
+}
+
+type SnapshotResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotResponse) Reset() {
+	*x = SnapshotResponse{}
+	mi := &file_holdfast_v1_key_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotResponse) ProtoMessage() {}
+
+func (x *SnapshotResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_key_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotResponse.ProtoReflect.Descriptor instead.
+func (*SnapshotResponse) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *SnapshotResponse) GetData() []byte {
+	if x != nil {
+		return x.Data
 	}
 	return nil
 }
@@ -323,7 +831,7 @@ type GetHeadRequest struct {
 
 func (x *GetHeadRequest) Reset() {
 	*x = GetHeadRequest{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[6]
+	mi := &file_holdfast_v1_key_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -335,7 +843,7 @@ func (x *GetHeadRequest) String() string {
 func (*GetHeadRequest) ProtoMessage() {}
 
 func (x *GetHeadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[6]
+	mi := &file_holdfast_v1_key_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -348,7 +856,7 @@ func (x *GetHeadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetHeadRequest.ProtoReflect.Descriptor instead.
 func (*GetHeadRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{6}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *GetHeadRequest) GetVolume() *VolumeRef {
@@ -363,14 +871,18 @@ type GetHeadResponse struct {
 	// Empty if none was lodged.
 	Head []byte `protobuf:"bytes,1,opt,name=head,proto3" json:"head,omitempty"`
 	// The receipt of the server that holds the volume.
-	Receipt       *Endorsement `protobuf:"bytes,2,opt,name=receipt,proto3" json:"receipt,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Receipt *Endorsement `protobuf:"bytes,2,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// The tenant's latest key epoch.
+	KeyEpoch uint32 `protobuf:"varint,3,opt,name=key_epoch,json=keyEpoch,proto3" json:"key_epoch,omitempty"`
+	// The key ids of the servers that are revoked.
+	RevokedServers [][]byte `protobuf:"bytes,4,rep,name=revoked_servers,json=revokedServers,proto3" json:"revoked_servers,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *GetHeadResponse) Reset() {
 	*x = GetHeadResponse{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[7]
+	mi := &file_holdfast_v1_key_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +894,7 @@ func (x *GetHeadResponse) String() string {
 func (*GetHeadResponse) ProtoMessage() {}
 
 func (x *GetHeadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[7]
+	mi := &file_holdfast_v1_key_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +907,7 @@ func (x *GetHeadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetHeadResponse.ProtoReflect.Descriptor instead.
 func (*GetHeadResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{7}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *GetHeadResponse) GetHead() []byte {
@@ -412,6 +924,20 @@ func (x *GetHeadResponse) GetReceipt() *Endorsement {
 	return nil
 }
 
+func (x *GetHeadResponse) GetKeyEpoch() uint32 {
+	if x != nil {
+		return x.KeyEpoch
+	}
+	return 0
+}
+
+func (x *GetHeadResponse) GetRevokedServers() [][]byte {
+	if x != nil {
+		return x.RevokedServers
+	}
+	return nil
+}
+
 type ListHeadsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -422,7 +948,7 @@ type ListHeadsRequest struct {
 
 func (x *ListHeadsRequest) Reset() {
 	*x = ListHeadsRequest{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	mi := &file_holdfast_v1_key_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -434,7 +960,7 @@ func (x *ListHeadsRequest) String() string {
 func (*ListHeadsRequest) ProtoMessage() {}
 
 func (x *ListHeadsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[8]
+	mi := &file_holdfast_v1_key_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -447,7 +973,7 @@ func (x *ListHeadsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHeadsRequest.ProtoReflect.Descriptor instead.
 func (*ListHeadsRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{8}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ListHeadsRequest) GetVolume() *VolumeRef {
@@ -474,7 +1000,7 @@ type ListHeadsResponse struct {
 
 func (x *ListHeadsResponse) Reset() {
 	*x = ListHeadsResponse{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	mi := &file_holdfast_v1_key_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -486,7 +1012,7 @@ func (x *ListHeadsResponse) String() string {
 func (*ListHeadsResponse) ProtoMessage() {}
 
 func (x *ListHeadsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[9]
+	mi := &file_holdfast_v1_key_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -499,7 +1025,7 @@ func (x *ListHeadsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHeadsResponse.ProtoReflect.Descriptor instead.
 func (*ListHeadsResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{9}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ListHeadsResponse) GetHeads() [][]byte {
@@ -522,7 +1048,7 @@ type LodgeHeadsRequest struct {
 
 func (x *LodgeHeadsRequest) Reset() {
 	*x = LodgeHeadsRequest{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[10]
+	mi := &file_holdfast_v1_key_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -534,7 +1060,7 @@ func (x *LodgeHeadsRequest) String() string {
 func (*LodgeHeadsRequest) ProtoMessage() {}
 
 func (x *LodgeHeadsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[10]
+	mi := &file_holdfast_v1_key_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -547,7 +1073,7 @@ func (x *LodgeHeadsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LodgeHeadsRequest.ProtoReflect.Descriptor instead.
 func (*LodgeHeadsRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{10}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *LodgeHeadsRequest) GetVolume() *VolumeRef {
@@ -579,7 +1105,7 @@ type LodgeHeadsResponse struct {
 
 func (x *LodgeHeadsResponse) Reset() {
 	*x = LodgeHeadsResponse{}
-	mi := &file_holdfast_v1_key_proto_msgTypes[11]
+	mi := &file_holdfast_v1_key_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +1117,7 @@ func (x *LodgeHeadsResponse) String() string {
 func (*LodgeHeadsResponse) ProtoMessage() {}
 
 func (x *LodgeHeadsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_key_proto_msgTypes[11]
+	mi := &file_holdfast_v1_key_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +1130,7 @@ func (x *LodgeHeadsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LodgeHeadsResponse.ProtoReflect.Descriptor instead.
 func (*LodgeHeadsResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{11}
+	return file_holdfast_v1_key_proto_rawDescGZIP(), []int{23}
 }
 
 var File_holdfast_v1_key_proto protoreflect.FileDescriptor
@@ -615,25 +1141,47 @@ const file_holdfast_v1_key_proto_rawDesc = "" +
 	"\rEnrollRequest\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12/\n" +
 	"\x13certificate_request\x18\x02 \x01(\fR\x12certificateRequest\x12$\n" +
-	"\x0eown_public_key\x18\x03 \x01(\fR\fownPublicKey\"\x8a\x01\n" +
+	"\x0eown_public_key\x18\x03 \x01(\fR\fownPublicKey\"\x8f\x01\n" +
 	"\x0eEnrollResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x125\n" +
-	"\n" +
-	"tenant_key\x18\x02 \x01(\v2\x16.holdfast.v1.TenantKeyR\ttenantKey\x12\x1f\n" +
-	"\vtenant_seed\x18\x03 \x01(\fR\n" +
-	"tenantSeed\"\x0e\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x128\n" +
+	"\vtenant_keys\x18\x02 \x01(\v2\x17.holdfast.v1.TenantKeysR\n" +
+	"tenantKeys\x12!\n" +
+	"\ftenant_seeds\x18\x03 \x03(\fR\vtenantSeeds\"\x0e\n" +
 	"\fRenewRequest\"1\n" +
 	"\rRenewResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"-\n" +
-	"\x13GetTenantKeyRequest\x12\x16\n" +
-	"\x06tenant\x18\x01 \x01(\tR\x06tenant\"@\n" +
-	"\x14GetTenantKeyResponse\x12(\n" +
-	"\x03key\x18\x01 \x01(\v2\x16.holdfast.v1.TenantKeyR\x03key\"@\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\".\n" +
+	"\x14GetTenantKeysRequest\x12\x16\n" +
+	"\x06tenant\x18\x01 \x01(\tR\x06tenant\"Z\n" +
+	"\x15GetTenantKeysResponse\x12+\n" +
+	"\x04keys\x18\x01 \x01(\v2\x17.holdfast.v1.TenantKeysR\x04keys\x12\x14\n" +
+	"\x05seeds\x18\x02 \x03(\fR\x05seeds\"N\n" +
+	"\x10RotateKeyRequest\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12$\n" +
+	"\x0eown_public_key\x18\x02 \x01(\fR\fownPublicKey\"\x13\n" +
+	"\x11RotateKeyResponse\"'\n" +
+	"\x0fPutGrantRequest\x12\x14\n" +
+	"\x05grant\x18\x01 \x01(\fR\x05grant\"\x12\n" +
+	"\x10PutGrantResponse\"-\n" +
+	"\x11ListGrantsRequest\x12\x18\n" +
+	"\aauditor\x18\x01 \x01(\tR\aauditor\",\n" +
+	"\x12ListGrantsResponse\x12\x16\n" +
+	"\x06grants\x18\x01 \x03(\fR\x06grants\"\x14\n" +
+	"\x12ListVolumesRequest\"/\n" +
+	"\x13ListVolumesResponse\x12\x18\n" +
+	"\avolumes\x18\x01 \x03(\tR\avolumes\"\x14\n" +
+	"\x12ListRevokedRequest\".\n" +
+	"\x13ListRevokedResponse\x12\x17\n" +
+	"\akey_ids\x18\x01 \x03(\fR\x06keyIds\"\x11\n" +
+	"\x0fSnapshotRequest\"&\n" +
+	"\x10SnapshotResponse\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"@\n" +
 	"\x0eGetHeadRequest\x12.\n" +
-	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"Y\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"\x9f\x01\n" +
 	"\x0fGetHeadResponse\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\fR\x04head\x122\n" +
-	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"e\n" +
+	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\x12\x1b\n" +
+	"\tkey_epoch\x18\x03 \x01(\rR\bkeyEpoch\x12'\n" +
+	"\x0frevoked_servers\x18\x04 \x03(\fR\x0erevokedServers\"e\n" +
 	"\x10ListHeadsRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12!\n" +
 	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\")\n" +
@@ -643,12 +1191,19 @@ const file_holdfast_v1_key_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x14\n" +
 	"\x05heads\x18\x02 \x03(\fR\x05heads\x122\n" +
 	"\areceipt\x18\x03 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"\x14\n" +
-	"\x12LodgeHeadsResponse2\xc5\x03\n" +
+	"\x12LodgeHeadsResponse2\x9b\a\n" +
 	"\n" +
 	"KeyService\x12A\n" +
 	"\x06Enroll\x12\x1a.holdfast.v1.EnrollRequest\x1a\x1b.holdfast.v1.EnrollResponse\x12>\n" +
-	"\x05Renew\x12\x19.holdfast.v1.RenewRequest\x1a\x1a.holdfast.v1.RenewResponse\x12S\n" +
-	"\fGetTenantKey\x12 .holdfast.v1.GetTenantKeyRequest\x1a!.holdfast.v1.GetTenantKeyResponse\x12D\n" +
+	"\x05Renew\x12\x19.holdfast.v1.RenewRequest\x1a\x1a.holdfast.v1.RenewResponse\x12V\n" +
+	"\rGetTenantKeys\x12!.holdfast.v1.GetTenantKeysRequest\x1a\".holdfast.v1.GetTenantKeysResponse\x12J\n" +
+	"\tRotateKey\x12\x1d.holdfast.v1.RotateKeyRequest\x1a\x1e.holdfast.v1.RotateKeyResponse\x12G\n" +
+	"\bPutGrant\x12\x1c.holdfast.v1.PutGrantRequest\x1a\x1d.holdfast.v1.PutGrantResponse\x12M\n" +
+	"\n" +
+	"ListGrants\x12\x1e.holdfast.v1.ListGrantsRequest\x1a\x1f.holdfast.v1.ListGrantsResponse\x12P\n" +
+	"\vListVolumes\x12\x1f.holdfast.v1.ListVolumesRequest\x1a .holdfast.v1.ListVolumesResponse\x12P\n" +
+	"\vListRevoked\x12\x1f.holdfast.v1.ListRevokedRequest\x1a .holdfast.v1.ListRevokedResponse\x12I\n" +
+	"\bSnapshot\x12\x1c.holdfast.v1.SnapshotRequest\x1a\x1d.holdfast.v1.SnapshotResponse0\x01\x12D\n" +
 	"\aGetHead\x12\x1b.holdfast.v1.GetHeadRequest\x1a\x1c.holdfast.v1.GetHeadResponse\x12J\n" +
 	"\tListHeads\x12\x1d.holdfast.v1.ListHeadsRequest\x1a\x1e.holdfast.v1.ListHeadsResponse\x12M\n" +
 	"\n" +
@@ -666,46 +1221,70 @@ func file_holdfast_v1_key_proto_rawDescGZIP() []byte {
 	return file_holdfast_v1_key_proto_rawDescData
 }
 
-var file_holdfast_v1_key_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_holdfast_v1_key_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_holdfast_v1_key_proto_goTypes = []any{
-	(*EnrollRequest)(nil),        // 0: holdfast.v1.EnrollRequest
-	(*EnrollResponse)(nil),       // 1: holdfast.v1.EnrollResponse
-	(*RenewRequest)(nil),         // 2: holdfast.v1.RenewRequest
-	(*RenewResponse)(nil),        // 3: holdfast.v1.RenewResponse
-	(*GetTenantKeyRequest)(nil),  // 4: holdfast.v1.GetTenantKeyRequest
-	(*GetTenantKeyResponse)(nil), // 5: holdfast.v1.GetTenantKeyResponse
-	(*GetHeadRequest)(nil),       // 6: holdfast.v1.GetHeadRequest
-	(*GetHeadResponse)(nil),      // 7: holdfast.v1.GetHeadResponse
-	(*ListHeadsRequest)(nil),     // 8: holdfast.v1.ListHeadsRequest
-	(*ListHeadsResponse)(nil),    // 9: holdfast.v1.ListHeadsResponse
-	(*LodgeHeadsRequest)(nil),    // 10: holdfast.v1.LodgeHeadsRequest
-	(*LodgeHeadsResponse)(nil),   // 11: holdfast.v1.LodgeHeadsResponse
-	(*TenantKey)(nil),            // 12: holdfast.v1.TenantKey
-	(*VolumeRef)(nil),            // 13: holdfast.v1.VolumeRef
-	(*Endorsement)(nil),          // 14: holdfast.v1.Endorsement
+	(*EnrollRequest)(nil),         // 0: holdfast.v1.EnrollRequest
+	(*EnrollResponse)(nil),        // 1: holdfast.v1.EnrollResponse
+	(*RenewRequest)(nil),          // 2: holdfast.v1.RenewRequest
+	(*RenewResponse)(nil),         // 3: holdfast.v1.RenewResponse
+	(*GetTenantKeysRequest)(nil),  // 4: holdfast.v1.GetTenantKeysRequest
+	(*GetTenantKeysResponse)(nil), // 5: holdfast.v1.GetTenantKeysResponse
+	(*RotateKeyRequest)(nil),      // 6: holdfast.v1.RotateKeyRequest
+	(*RotateKeyResponse)(nil),     // 7: holdfast.v1.RotateKeyResponse
+	(*PutGrantRequest)(nil),       // 8: holdfast.v1.PutGrantRequest
+	(*PutGrantResponse)(nil),      // 9: holdfast.v1.PutGrantResponse
+	(*ListGrantsRequest)(nil),     // 10: holdfast.v1.ListGrantsRequest
+	(*ListGrantsResponse)(nil),    // 11: holdfast.v1.ListGrantsResponse
+	(*ListVolumesRequest)(nil),    // 12: holdfast.v1.ListVolumesRequest
+	(*ListVolumesResponse)(nil),   // 13: holdfast.v1.ListVolumesResponse
+	(*ListRevokedRequest)(nil),    // 14: holdfast.v1.ListRevokedRequest
+	(*ListRevokedResponse)(nil),   // 15: holdfast.v1.ListRevokedResponse
+	(*SnapshotRequest)(nil),       // 16: holdfast.v1.SnapshotRequest
+	(*SnapshotResponse)(nil),      // 17: holdfast.v1.SnapshotResponse
+	(*GetHeadRequest)(nil),        // 18: holdfast.v1.GetHeadRequest
+	(*GetHeadResponse)(nil),       // 19: holdfast.v1.GetHeadResponse
+	(*ListHeadsRequest)(nil),      // 20: holdfast.v1.ListHeadsRequest
+	(*ListHeadsResponse)(nil),     // 21: holdfast.v1.ListHeadsResponse
+	(*LodgeHeadsRequest)(nil),     // 22: holdfast.v1.LodgeHeadsRequest
+	(*LodgeHeadsResponse)(nil),    // 23: holdfast.v1.LodgeHeadsResponse
+	(*TenantKeys)(nil),            // 24: holdfast.v1.TenantKeys
+	(*VolumeRef)(nil),             // 25: holdfast.v1.VolumeRef
+	(*Endorsement)(nil),           // 26: holdfast.v1.Endorsement
 }
 var file_holdfast_v1_key_proto_depIdxs = []int32{
-	12, // 0: holdfast.v1.EnrollResponse.tenant_key:type_name -> holdfast.v1.TenantKey
-	12, // 1: holdfast.v1.GetTenantKeyResponse.key:type_name -> holdfast.v1.TenantKey
-	13, // 2: holdfast.v1.GetHeadRequest.volume:type_name -> holdfast.v1.VolumeRef
-	14, // 3: holdfast.v1.GetHeadResponse.receipt:type_name -> holdfast.v1.Endorsement
-	13, // 4: holdfast.v1.ListHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	13, // 5: holdfast.v1.LodgeHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	14, // 6: holdfast.v1.LodgeHeadsRequest.receipt:type_name -> holdfast.v1.Endorsement
+	24, // 0: holdfast.v1.EnrollResponse.tenant_keys:type_name -> holdfast.v1.TenantKeys
+	24, // 1: holdfast.v1.GetTenantKeysResponse.keys:type_name -> holdfast.v1.TenantKeys
+	25, // 2: holdfast.v1.GetHeadRequest.volume:type_name -> holdfast.v1.VolumeRef
+	26, // 3: holdfast.v1.GetHeadResponse.receipt:type_name -> holdfast.v1.Endorsement
+	25, // 4: holdfast.v1.ListHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	25, // 5: holdfast.v1.LodgeHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	26, // 6: holdfast.v1.LodgeHeadsRequest.receipt:type_name -> holdfast.v1.Endorsement
 	0,  // 7: holdfast.v1.KeyService.Enroll:input_type -> holdfast.v1.EnrollRequest
 	2,  // 8: holdfast.v1.KeyService.Renew:input_type -> holdfast.v1.RenewRequest
-	4,  // 9: holdfast.v1.KeyService.GetTenantKey:input_type -> holdfast.v1.GetTenantKeyRequest
-	6,  // 10: holdfast.v1.KeyService.GetHead:input_type -> holdfast.v1.GetHeadRequest
-	8,  // 11: holdfast.v1.KeyService.ListHeads:input_type -> holdfast.v1.ListHeadsRequest
-	10, // 12: holdfast.v1.KeyService.LodgeHeads:input_type -> holdfast.v1.LodgeHeadsRequest
-	1,  // 13: holdfast.v1.KeyService.Enroll:output_type -> holdfast.v1.EnrollResponse
-	3,  // 14: holdfast.v1.KeyService.Renew:output_type -> holdfast.v1.RenewResponse
-	5,  // 15: holdfast.v1.KeyService.GetTenantKey:output_type -> holdfast.v1.GetTenantKeyResponse
-	7,  // 16: holdfast.v1.KeyService.GetHead:output_type -> holdfast.v1.GetHeadResponse
-	9,  // 17: holdfast.v1.KeyService.ListHeads:output_type -> holdfast.v1.ListHeadsResponse
-	11, // 18: holdfast.v1.KeyService.LodgeHeads:output_type -> holdfast.v1.LodgeHeadsResponse
-	13, // [13:19] is the sub-list for method output_type
-	7,  // [7:13] is the sub-list for method input_type
+	4,  // 9: holdfast.v1.KeyService.GetTenantKeys:input_type -> holdfast.v1.GetTenantKeysRequest
+	6,  // 10: holdfast.v1.KeyService.RotateKey:input_type -> holdfast.v1.RotateKeyRequest
+	8,  // 11: holdfast.v1.KeyService.PutGrant:input_type -> holdfast.v1.PutGrantRequest
+	10, // 12: holdfast.v1.KeyService.ListGrants:input_type -> holdfast.v1.ListGrantsRequest
+	12, // 13: holdfast.v1.KeyService.ListVolumes:input_type -> holdfast.v1.ListVolumesRequest
+	14, // 14: holdfast.v1.KeyService.ListRevoked:input_type -> holdfast.v1.ListRevokedRequest
+	16, // 15: holdfast.v1.KeyService.Snapshot:input_type -> holdfast.v1.SnapshotRequest
+	18, // 16: holdfast.v1.KeyService.GetHead:input_type -> holdfast.v1.GetHeadRequest
+	20, // 17: holdfast.v1.KeyService.ListHeads:input_type -> holdfast.v1.ListHeadsRequest
+	22, // 18: holdfast.v1.KeyService.LodgeHeads:input_type -> holdfast.v1.LodgeHeadsRequest
+	1,  // 19: holdfast.v1.KeyService.Enroll:output_type -> holdfast.v1.EnrollResponse
+	3,  // 20: holdfast.v1.KeyService.Renew:output_type -> holdfast.v1.RenewResponse
+	5,  // 21: holdfast.v1.KeyService.GetTenantKeys:output_type -> holdfast.v1.GetTenantKeysResponse
+	7,  // 22: holdfast.v1.KeyService.RotateKey:output_type -> holdfast.v1.RotateKeyResponse
+	9,  // 23: holdfast.v1.KeyService.PutGrant:output_type -> holdfast.v1.PutGrantResponse
+	11, // 24: holdfast.v1.KeyService.ListGrants:output_type -> holdfast.v1.ListGrantsResponse
+	13, // 25: holdfast.v1.KeyService.ListVolumes:output_type -> holdfast.v1.ListVolumesResponse
+	15, // 26: holdfast.v1.KeyService.ListRevoked:output_type -> holdfast.v1.ListRevokedResponse
+	17, // 27: holdfast.v1.KeyService.Snapshot:output_type -> holdfast.v1.SnapshotResponse
+	19, // 28: holdfast.v1.KeyService.GetHead:output_type -> holdfast.v1.GetHeadResponse
+	21, // 29: holdfast.v1.KeyService.ListHeads:output_type -> holdfast.v1.ListHeadsResponse
+	23, // 30: holdfast.v1.KeyService.LodgeHeads:output_type -> holdfast.v1.LodgeHeadsResponse
+	19, // [19:31] is the sub-list for method output_type
+	7,  // [7:19] is the sub-list for method input_type
 	7,  // [7:7] is the sub-list for extension type_name
 	7,  // [7:7] is the sub-list for extension extendee
 	0,  // [0:7] is the sub-list for field type_name
@@ -723,7 +1302,7 @@ func file_holdfast_v1_key_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holdfast_v1_key_proto_rawDesc), len(file_holdfast_v1_key_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,12 +19,18 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	KeyService_Enroll_FullMethodName       = "/holdfast.v1.KeyService/Enroll"
-	KeyService_Renew_FullMethodName        = "/holdfast.v1.KeyService/Renew"
-	KeyService_GetTenantKey_FullMethodName = "/holdfast.v1.KeyService/GetTenantKey"
-	KeyService_GetHead_FullMethodName      = "/holdfast.v1.KeyService/GetHead"
-	KeyService_ListHeads_FullMethodName    = "/holdfast.v1.KeyService/ListHeads"
-	KeyService_LodgeHeads_FullMethodName   = "/holdfast.v1.KeyService/LodgeHeads"
+	KeyService_Enroll_FullMethodName        = "/holdfast.v1.KeyService/Enroll"
+	KeyService_Renew_FullMethodName         = "/holdfast.v1.KeyService/Renew"
+	KeyService_GetTenantKeys_FullMethodName = "/holdfast.v1.KeyService/GetTenantKeys"
+	KeyService_RotateKey_FullMethodName     = "/holdfast.v1.KeyService/RotateKey"
+	KeyService_PutGrant_FullMethodName      = "/holdfast.v1.KeyService/PutGrant"
+	KeyService_ListGrants_FullMethodName    = "/holdfast.v1.KeyService/ListGrants"
+	KeyService_ListVolumes_FullMethodName   = "/holdfast.v1.KeyService/ListVolumes"
+	KeyService_ListRevoked_FullMethodName   = "/holdfast.v1.KeyService/ListRevoked"
+	KeyService_Snapshot_FullMethodName      = "/holdfast.v1.KeyService/Snapshot"
+	KeyService_GetHead_FullMethodName       = "/holdfast.v1.KeyService/GetHead"
+	KeyService_ListHeads_FullMethodName     = "/holdfast.v1.KeyService/ListHeads"
+	KeyService_LodgeHeads_FullMethodName    = "/holdfast.v1.KeyService/LodgeHeads"
 )
 
 // KeyServiceClient is the client API for KeyService service.
@@ -38,8 +44,22 @@ type KeyServiceClient interface {
 	Enroll(ctx context.Context, in *EnrollRequest, opts ...grpc.CallOption) (*EnrollResponse, error)
 	// Renew returns a new certificate for the caller's name and key.
 	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error)
-	// GetTenantKey returns a tenant's public key.
-	GetTenantKey(ctx context.Context, in *GetTenantKeyRequest, opts ...grpc.CallOption) (*GetTenantKeyResponse, error)
+	// GetTenantKeys returns a tenant's public keys. The tenant itself also gets the
+	// seeds, if the KMC issues them.
+	GetTenantKeys(ctx context.Context, in *GetTenantKeysRequest, opts ...grpc.CallOption) (*GetTenantKeysResponse, error)
+	// RotateKey gives the calling tenant the key of the next epoch. A retry succeeds again.
+	RotateKey(ctx context.Context, in *RotateKeyRequest, opts ...grpc.CallOption) (*RotateKeyResponse, error)
+	// PutGrant records a grant or its revocation, if its serial number is the next.
+	PutGrant(ctx context.Context, in *PutGrantRequest, opts ...grpc.CallOption) (*PutGrantResponse, error)
+	// ListGrants returns the latest statement on each pair of a volume and an auditor:
+	// to a tenant and to an auditor their own, and to a server those of one auditor.
+	ListGrants(ctx context.Context, in *ListGrantsRequest, opts ...grpc.CallOption) (*ListGrantsResponse, error)
+	// ListVolumes returns the calling tenant's volumes.
+	ListVolumes(ctx context.Context, in *ListVolumesRequest, opts ...grpc.CallOption) (*ListVolumesResponse, error)
+	// ListRevoked returns the identities that may no longer call anyone.
+	ListRevoked(ctx context.Context, in *ListRevokedRequest, opts ...grpc.CallOption) (*ListRevokedResponse, error)
+	// Snapshot returns a copy of the database, to the holder of the master key.
+	Snapshot(ctx context.Context, in *SnapshotRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotResponse], error)
 	// GetHead returns the latest head that was lodged for a volume.
 	GetHead(ctx context.Context, in *GetHeadRequest, opts ...grpc.CallOption) (*GetHeadResponse, error)
 	// ListHeads returns lodged heads, for a server that has rolled them back.
@@ -78,15 +98,84 @@ func (c *keyServiceClient) Renew(ctx context.Context, in *RenewRequest, opts ...
 	return out, nil
 }
 
-func (c *keyServiceClient) GetTenantKey(ctx context.Context, in *GetTenantKeyRequest, opts ...grpc.CallOption) (*GetTenantKeyResponse, error) {
+func (c *keyServiceClient) GetTenantKeys(ctx context.Context, in *GetTenantKeysRequest, opts ...grpc.CallOption) (*GetTenantKeysResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(GetTenantKeyResponse)
-	err := c.cc.Invoke(ctx, KeyService_GetTenantKey_FullMethodName, in, out, cOpts...)
+	out := new(GetTenantKeysResponse)
+	err := c.cc.Invoke(ctx, KeyService_GetTenantKeys_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
 	return out, nil
 }
+
+func (c *keyServiceClient) RotateKey(ctx context.Context, in *RotateKeyRequest, opts ...grpc.CallOption) (*RotateKeyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RotateKeyResponse)
+	err := c.cc.Invoke(ctx, KeyService_RotateKey_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keyServiceClient) PutGrant(ctx context.Context, in *PutGrantRequest, opts ...grpc.CallOption) (*PutGrantResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PutGrantResponse)
+	err := c.cc.Invoke(ctx, KeyService_PutGrant_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keyServiceClient) ListGrants(ctx context.Context, in *ListGrantsRequest, opts ...grpc.CallOption) (*ListGrantsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListGrantsResponse)
+	err := c.cc.Invoke(ctx, KeyService_ListGrants_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keyServiceClient) ListVolumes(ctx context.Context, in *ListVolumesRequest, opts ...grpc.CallOption) (*ListVolumesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListVolumesResponse)
+	err := c.cc.Invoke(ctx, KeyService_ListVolumes_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keyServiceClient) ListRevoked(ctx context.Context, in *ListRevokedRequest, opts ...grpc.CallOption) (*ListRevokedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListRevokedResponse)
+	err := c.cc.Invoke(ctx, KeyService_ListRevoked_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keyServiceClient) Snapshot(ctx context.Context, in *SnapshotRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &KeyService_ServiceDesc.Streams[0], KeyService_Snapshot_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[SnapshotRequest, SnapshotResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type KeyService_SnapshotClient = grpc.ServerStreamingClient[SnapshotResponse]
 
 func (c *keyServiceClient) GetHead(ctx context.Context, in *GetHeadRequest, opts ...grpc.CallOption) (*GetHeadResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -129,8 +218,22 @@ type KeyServiceServer interface {
 	Enroll(context.Context, *EnrollRequest) (*EnrollResponse, error)
 	// Renew returns a new certificate for the caller's name and key.
 	Renew(context.Context, *RenewRequest) (*RenewResponse, error)
-	// GetTenantKey returns a tenant's public key.
-	GetTenantKey(context.Context, *GetTenantKeyRequest) (*GetTenantKeyResponse, error)
+	// GetTenantKeys returns a tenant's public keys. The tenant itself also gets the
+	// seeds, if the KMC issues them.
+	GetTenantKeys(context.Context, *GetTenantKeysRequest) (*GetTenantKeysResponse, error)
+	// RotateKey gives the calling tenant the key of the next epoch. A retry succeeds again.
+	RotateKey(context.Context, *RotateKeyRequest) (*RotateKeyResponse, error)
+	// PutGrant records a grant or its revocation, if its serial number is the next.
+	PutGrant(context.Context, *PutGrantRequest) (*PutGrantResponse, error)
+	// ListGrants returns the latest statement on each pair of a volume and an auditor:
+	// to a tenant and to an auditor their own, and to a server those of one auditor.
+	ListGrants(context.Context, *ListGrantsRequest) (*ListGrantsResponse, error)
+	// ListVolumes returns the calling tenant's volumes.
+	ListVolumes(context.Context, *ListVolumesRequest) (*ListVolumesResponse, error)
+	// ListRevoked returns the identities that may no longer call anyone.
+	ListRevoked(context.Context, *ListRevokedRequest) (*ListRevokedResponse, error)
+	// Snapshot returns a copy of the database, to the holder of the master key.
+	Snapshot(*SnapshotRequest, grpc.ServerStreamingServer[SnapshotResponse]) error
 	// GetHead returns the latest head that was lodged for a volume.
 	GetHead(context.Context, *GetHeadRequest) (*GetHeadResponse, error)
 	// ListHeads returns lodged heads, for a server that has rolled them back.
@@ -155,8 +258,26 @@ func (UnimplementedKeyServiceServer) Enroll(context.Context, *EnrollRequest) (*E
 func (UnimplementedKeyServiceServer) Renew(context.Context, *RenewRequest) (*RenewResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Renew not implemented")
 }
-func (UnimplementedKeyServiceServer) GetTenantKey(context.Context, *GetTenantKeyRequest) (*GetTenantKeyResponse, error) {
-	return nil, status.Error(codes.Unimplemented, "method GetTenantKey not implemented")
+func (UnimplementedKeyServiceServer) GetTenantKeys(context.Context, *GetTenantKeysRequest) (*GetTenantKeysResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetTenantKeys not implemented")
+}
+func (UnimplementedKeyServiceServer) RotateKey(context.Context, *RotateKeyRequest) (*RotateKeyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RotateKey not implemented")
+}
+func (UnimplementedKeyServiceServer) PutGrant(context.Context, *PutGrantRequest) (*PutGrantResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PutGrant not implemented")
+}
+func (UnimplementedKeyServiceServer) ListGrants(context.Context, *ListGrantsRequest) (*ListGrantsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListGrants not implemented")
+}
+func (UnimplementedKeyServiceServer) ListVolumes(context.Context, *ListVolumesRequest) (*ListVolumesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListVolumes not implemented")
+}
+func (UnimplementedKeyServiceServer) ListRevoked(context.Context, *ListRevokedRequest) (*ListRevokedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListRevoked not implemented")
+}
+func (UnimplementedKeyServiceServer) Snapshot(*SnapshotRequest, grpc.ServerStreamingServer[SnapshotResponse]) error {
+	return status.Error(codes.Unimplemented, "method Snapshot not implemented")
 }
 func (UnimplementedKeyServiceServer) GetHead(context.Context, *GetHeadRequest) (*GetHeadResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetHead not implemented")
@@ -224,23 +345,124 @@ func _KeyService_Renew_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
-func _KeyService_GetTenantKey_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(GetTenantKeyRequest)
+func _KeyService_GetTenantKeys_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetTenantKeysRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(KeyServiceServer).GetTenantKey(ctx, in)
+		return srv.(KeyServiceServer).GetTenantKeys(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: KeyService_GetTenantKey_FullMethodName,
+		FullMethod: KeyService_GetTenantKeys_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(KeyServiceServer).GetTenantKey(ctx, req.(*GetTenantKeyRequest))
+		return srv.(KeyServiceServer).GetTenantKeys(ctx, req.(*GetTenantKeysRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
+
+func _KeyService_RotateKey_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RotateKeyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).RotateKey(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_RotateKey_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).RotateKey(ctx, req.(*RotateKeyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KeyService_PutGrant_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PutGrantRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).PutGrant(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_PutGrant_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).PutGrant(ctx, req.(*PutGrantRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KeyService_ListGrants_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListGrantsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).ListGrants(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_ListGrants_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).ListGrants(ctx, req.(*ListGrantsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KeyService_ListVolumes_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListVolumesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).ListVolumes(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_ListVolumes_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).ListVolumes(ctx, req.(*ListVolumesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KeyService_ListRevoked_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListRevokedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeyServiceServer).ListRevoked(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KeyService_ListRevoked_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeyServiceServer).ListRevoked(ctx, req.(*ListRevokedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KeyService_Snapshot_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(SnapshotRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(KeyServiceServer).Snapshot(m, &grpc.GenericServerStream[SnapshotRequest, SnapshotResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type KeyService_SnapshotServer = grpc.ServerStreamingServer[SnapshotResponse]
 
 func _KeyService_GetHead_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetHeadRequest)
@@ -312,8 +534,28 @@ var KeyService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _KeyService_Renew_Handler,
 		},
 		{
-			MethodName: "GetTenantKey",
-			Handler:    _KeyService_GetTenantKey_Handler,
+			MethodName: "GetTenantKeys",
+			Handler:    _KeyService_GetTenantKeys_Handler,
+		},
+		{
+			MethodName: "RotateKey",
+			Handler:    _KeyService_RotateKey_Handler,
+		},
+		{
+			MethodName: "PutGrant",
+			Handler:    _KeyService_PutGrant_Handler,
+		},
+		{
+			MethodName: "ListGrants",
+			Handler:    _KeyService_ListGrants_Handler,
+		},
+		{
+			MethodName: "ListVolumes",
+			Handler:    _KeyService_ListVolumes_Handler,
+		},
+		{
+			MethodName: "ListRevoked",
+			Handler:    _KeyService_ListRevoked_Handler,
 		},
 		{
 			MethodName: "GetHead",
@@ -328,6 +570,12 @@ var KeyService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _KeyService_LodgeHeads_Handler,
 		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Snapshot",
+			Handler:       _KeyService_Snapshot_Handler,
+			ServerStreams: true,
+		},
+	},
 	Metadata: "holdfast/v1/key.proto",
 }

@@ -26,7 +26,9 @@ type GetHeadsRequest struct {
 	Volume *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	// The first version wanted. If it is zero or past the latest, only the latest
 	// is returned.
-	FromVersion   uint64 `protobuf:"varint,2,opt,name=from_version,json=fromVersion,proto3" json:"from_version,omitempty"`
+	FromVersion uint64 `protobuf:"varint,2,opt,name=from_version,json=fromVersion,proto3" json:"from_version,omitempty"`
+	// Up to 64 bytes, to make the server sign which version is its latest.
+	Nonce         []byte `protobuf:"bytes,3,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -75,6 +77,13 @@ func (x *GetHeadsRequest) GetFromVersion() uint64 {
 	return 0
 }
 
+func (x *GetHeadsRequest) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
 type GetHeadsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Up to 1,000, oldest first. None if the volume does not exist.
@@ -83,10 +92,13 @@ type GetHeadsResponse struct {
 	Receipt *Endorsement `protobuf:"bytes,2,opt,name=receipt,proto3" json:"receipt,omitempty"`
 	// Whether later heads exist.
 	More bool `protobuf:"varint,3,opt,name=more,proto3" json:"more,omitempty"`
-	// The length of the longest block that the tenant's stored powers cover.
-	PowersBlockSize uint32 `protobuf:"varint,4,opt,name=powers_block_size,json=powersBlockSize,proto3" json:"powers_block_size,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// For each key epoch, the length of the longest block that the stored powers cover.
+	PowersBlockSizes []uint32 `protobuf:"varint,4,rep,packed,name=powers_block_sizes,json=powersBlockSizes,proto3" json:"powers_block_sizes,omitempty"`
+	// If there was a nonce: the latest version, or zero, and the server's signature on both.
+	LatestVersion uint64       `protobuf:"varint,5,opt,name=latest_version,json=latestVersion,proto3" json:"latest_version,omitempty"`
+	Offer         *Endorsement `protobuf:"bytes,6,opt,name=offer,proto3" json:"offer,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetHeadsResponse) Reset() {
@@ -140,11 +152,25 @@ func (x *GetHeadsResponse) GetMore() bool {
 	return false
 }
 
-func (x *GetHeadsResponse) GetPowersBlockSize() uint32 {
+func (x *GetHeadsResponse) GetPowersBlockSizes() []uint32 {
 	if x != nil {
-		return x.PowersBlockSize
+		return x.PowersBlockSizes
+	}
+	return nil
+}
+
+func (x *GetHeadsResponse) GetLatestVersion() uint64 {
+	if x != nil {
+		return x.LatestVersion
 	}
 	return 0
+}
+
+func (x *GetHeadsResponse) GetOffer() *Endorsement {
+	if x != nil {
+		return x.Offer
+	}
+	return nil
 }
 
 type GetNodesRequest struct {
@@ -507,6 +533,7 @@ func (x *FindMissingResponse) GetMissing() []bool {
 type PutPowersRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Powers        []byte                 `protobuf:"bytes,1,opt,name=powers,proto3" json:"powers,omitempty"`
+	KeyEpoch      uint32                 `protobuf:"varint,2,opt,name=key_epoch,json=keyEpoch,proto3" json:"key_epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -546,6 +573,13 @@ func (x *PutPowersRequest) GetPowers() []byte {
 		return x.Powers
 	}
 	return nil
+}
+
+func (x *PutPowersRequest) GetKeyEpoch() uint32 {
+	if x != nil {
+		return x.KeyEpoch
+	}
+	return 0
 }
 
 type PutPowersResponse struct {
@@ -1433,15 +1467,18 @@ var File_holdfast_v1_storage_proto protoreflect.FileDescriptor
 
 const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\n" +
-	"\x19holdfast/v1/storage.proto\x12\vholdfast.v1\x1a\x17holdfast/v1/types.proto\"d\n" +
+	"\x19holdfast/v1/storage.proto\x12\vholdfast.v1\x1a\x17holdfast/v1/types.proto\"z\n" +
 	"\x0fGetHeadsRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12!\n" +
-	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\"\x9c\x01\n" +
+	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\x12\x14\n" +
+	"\x05nonce\x18\x03 \x01(\fR\x05nonce\"\xf5\x01\n" +
 	"\x10GetHeadsResponse\x12\x14\n" +
 	"\x05heads\x18\x01 \x03(\fR\x05heads\x122\n" +
 	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\x12\x12\n" +
-	"\x04more\x18\x03 \x01(\bR\x04more\x12*\n" +
-	"\x11powers_block_size\x18\x04 \x01(\rR\x0fpowersBlockSize\"Y\n" +
+	"\x04more\x18\x03 \x01(\bR\x04more\x12,\n" +
+	"\x12powers_block_sizes\x18\x04 \x03(\rR\x10powersBlockSizes\x12%\n" +
+	"\x0elatest_version\x18\x05 \x01(\x04R\rlatestVersion\x12.\n" +
+	"\x05offer\x18\x06 \x01(\v2\x18.holdfast.v1.EndorsementR\x05offer\"Y\n" +
 	"\x0fGetNodesRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x16\n" +
 	"\x06hashes\x18\x02 \x03(\fR\x06hashes\"(\n" +
@@ -1461,9 +1498,10 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x16\n" +
 	"\x06tagged\x18\x02 \x01(\bR\x06tagged\"/\n" +
 	"\x13FindMissingResponse\x12\x18\n" +
-	"\amissing\x18\x01 \x03(\bR\amissing\"*\n" +
+	"\amissing\x18\x01 \x03(\bR\amissing\"G\n" +
 	"\x10PutPowersRequest\x12\x16\n" +
-	"\x06powers\x18\x01 \x01(\fR\x06powers\"\x13\n" +
+	"\x06powers\x18\x01 \x01(\fR\x06powers\x12\x1b\n" +
+	"\tkey_epoch\x18\x02 \x01(\rR\bkeyEpoch\"\x13\n" +
 	"\x11PutPowersResponse\"\x81\x01\n" +
 	"\rUploadRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12*\n" +
@@ -1571,50 +1609,51 @@ var file_holdfast_v1_storage_proto_goTypes = []any{
 var file_holdfast_v1_storage_proto_depIdxs = []int32{
 	27, // 0: holdfast.v1.GetHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
 	28, // 1: holdfast.v1.GetHeadsResponse.receipt:type_name -> holdfast.v1.Endorsement
-	27, // 2: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 3: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 4: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
-	7,  // 5: holdfast.v1.FindMissingRequest.blocks:type_name -> holdfast.v1.BlockQuery
-	27, // 6: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
-	12, // 7: holdfast.v1.UploadRequest.blocks:type_name -> holdfast.v1.Block
-	28, // 8: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
-	27, // 9: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
-	28, // 10: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
-	18, // 11: holdfast.v1.ProveResponse.proposal:type_name -> holdfast.v1.Proposal
-	27, // 12: holdfast.v1.HoldRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 13: holdfast.v1.CollectRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 14: holdfast.v1.RecoverRequest.volume:type_name -> holdfast.v1.VolumeRef
-	28, // 15: holdfast.v1.RecoverResponse.receipt:type_name -> holdfast.v1.Endorsement
-	27, // 16: holdfast.v1.GetCountsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	0,  // 17: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
-	2,  // 18: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
-	4,  // 19: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
-	6,  // 20: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
-	9,  // 21: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
-	11, // 22: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
-	14, // 23: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
-	16, // 24: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
-	19, // 25: holdfast.v1.StorageService.Hold:input_type -> holdfast.v1.HoldRequest
-	21, // 26: holdfast.v1.StorageService.Collect:input_type -> holdfast.v1.CollectRequest
-	23, // 27: holdfast.v1.StorageService.Recover:input_type -> holdfast.v1.RecoverRequest
-	25, // 28: holdfast.v1.StorageService.GetCounts:input_type -> holdfast.v1.GetCountsRequest
-	1,  // 29: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
-	3,  // 30: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
-	5,  // 31: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
-	8,  // 32: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
-	10, // 33: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
-	13, // 34: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
-	15, // 35: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
-	17, // 36: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
-	20, // 37: holdfast.v1.StorageService.Hold:output_type -> holdfast.v1.HoldResponse
-	22, // 38: holdfast.v1.StorageService.Collect:output_type -> holdfast.v1.CollectResponse
-	24, // 39: holdfast.v1.StorageService.Recover:output_type -> holdfast.v1.RecoverResponse
-	26, // 40: holdfast.v1.StorageService.GetCounts:output_type -> holdfast.v1.GetCountsResponse
-	29, // [29:41] is the sub-list for method output_type
-	17, // [17:29] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	28, // 2: holdfast.v1.GetHeadsResponse.offer:type_name -> holdfast.v1.Endorsement
+	27, // 3: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 4: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 5: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
+	7,  // 6: holdfast.v1.FindMissingRequest.blocks:type_name -> holdfast.v1.BlockQuery
+	27, // 7: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
+	12, // 8: holdfast.v1.UploadRequest.blocks:type_name -> holdfast.v1.Block
+	28, // 9: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
+	27, // 10: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 11: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
+	18, // 12: holdfast.v1.ProveResponse.proposal:type_name -> holdfast.v1.Proposal
+	27, // 13: holdfast.v1.HoldRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 14: holdfast.v1.CollectRequest.volume:type_name -> holdfast.v1.VolumeRef
+	27, // 15: holdfast.v1.RecoverRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 16: holdfast.v1.RecoverResponse.receipt:type_name -> holdfast.v1.Endorsement
+	27, // 17: holdfast.v1.GetCountsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	0,  // 18: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
+	2,  // 19: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
+	4,  // 20: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
+	6,  // 21: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
+	9,  // 22: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
+	11, // 23: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
+	14, // 24: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
+	16, // 25: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
+	19, // 26: holdfast.v1.StorageService.Hold:input_type -> holdfast.v1.HoldRequest
+	21, // 27: holdfast.v1.StorageService.Collect:input_type -> holdfast.v1.CollectRequest
+	23, // 28: holdfast.v1.StorageService.Recover:input_type -> holdfast.v1.RecoverRequest
+	25, // 29: holdfast.v1.StorageService.GetCounts:input_type -> holdfast.v1.GetCountsRequest
+	1,  // 30: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
+	3,  // 31: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
+	5,  // 32: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
+	8,  // 33: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
+	10, // 34: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
+	13, // 35: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
+	15, // 36: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
+	17, // 37: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
+	20, // 38: holdfast.v1.StorageService.Hold:output_type -> holdfast.v1.HoldResponse
+	22, // 39: holdfast.v1.StorageService.Collect:output_type -> holdfast.v1.CollectResponse
+	24, // 40: holdfast.v1.StorageService.Recover:output_type -> holdfast.v1.RecoverResponse
+	26, // 41: holdfast.v1.StorageService.GetCounts:output_type -> holdfast.v1.GetCountsResponse
+	30, // [30:42] is the sub-list for method output_type
+	18, // [18:30] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_holdfast_v1_storage_proto_init() }

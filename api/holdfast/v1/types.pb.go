@@ -134,7 +134,8 @@ func (x *Endorsement) GetSignature() []byte {
 	return nil
 }
 
-// TenantKey is a tenant's public key, certified by the KMC.
+// TenantKey is one of a tenant's public keys, certified by the KMC. The first has the
+// epoch 1, and each rotation adds one.
 type TenantKey struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tenant        string                 `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
@@ -203,6 +204,139 @@ func (x *TenantKey) GetEndorsement() *Endorsement {
 	return nil
 }
 
+// TenantKeys are all keys of a tenant, by ascending epoch.
+type TenantKeys struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Keys          []*TenantKey           `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TenantKeys) Reset() {
+	*x = TenantKeys{}
+	mi := &file_holdfast_v1_types_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TenantKeys) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TenantKeys) ProtoMessage() {}
+
+func (x *TenantKeys) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_types_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TenantKeys.ProtoReflect.Descriptor instead.
+func (*TenantKeys) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_types_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *TenantKeys) GetKeys() []*TenantKey {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+// Evidence is the start of an evidence file. See docs/auditors.md.
+type Evidence struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Keys  *TenantKeys            `protobuf:"bytes,1,opt,name=keys,proto3" json:"keys,omitempty"`
+	// A head, and the server's receipt for it.
+	Head    []byte       `protobuf:"bytes,2,opt,name=head,proto3" json:"head,omitempty"`
+	Receipt *Endorsement `protobuf:"bytes,3,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// For an audit: the challenge. The answer and its endorsement follow in the file.
+	Challenge []byte `protobuf:"bytes,4,opt,name=challenge,proto3" json:"challenge,omitempty"`
+	// For a rollback: the server's word, given after the receipt, on its latest version.
+	OfferedVersion uint64       `protobuf:"varint,5,opt,name=offered_version,json=offeredVersion,proto3" json:"offered_version,omitempty"`
+	Offer          *Endorsement `protobuf:"bytes,6,opt,name=offer,proto3" json:"offer,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Evidence) Reset() {
+	*x = Evidence{}
+	mi := &file_holdfast_v1_types_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Evidence) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Evidence) ProtoMessage() {}
+
+func (x *Evidence) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_types_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Evidence.ProtoReflect.Descriptor instead.
+func (*Evidence) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_types_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Evidence) GetKeys() *TenantKeys {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *Evidence) GetHead() []byte {
+	if x != nil {
+		return x.Head
+	}
+	return nil
+}
+
+func (x *Evidence) GetReceipt() *Endorsement {
+	if x != nil {
+		return x.Receipt
+	}
+	return nil
+}
+
+func (x *Evidence) GetChallenge() []byte {
+	if x != nil {
+		return x.Challenge
+	}
+	return nil
+}
+
+func (x *Evidence) GetOfferedVersion() uint64 {
+	if x != nil {
+		return x.OfferedVersion
+	}
+	return 0
+}
+
+func (x *Evidence) GetOffer() *Endorsement {
+	if x != nil {
+		return x.Offer
+	}
+	return nil
+}
+
 var File_holdfast_v1_types_proto protoreflect.FileDescriptor
 
 const file_holdfast_v1_types_proto_rawDesc = "" +
@@ -219,7 +353,17 @@ const file_holdfast_v1_types_proto_rawDesc = "" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x03 \x01(\fR\tpublicKey\x12:\n" +
-	"\vendorsement\x18\x04 \x01(\v2\x18.holdfast.v1.EndorsementR\vendorsementB=Z;github.com/holdfast-pdp/holdfast/api/holdfast/v1;holdfastv1b\x06proto3"
+	"\vendorsement\x18\x04 \x01(\v2\x18.holdfast.v1.EndorsementR\vendorsement\"8\n" +
+	"\n" +
+	"TenantKeys\x12*\n" +
+	"\x04keys\x18\x01 \x03(\v2\x16.holdfast.v1.TenantKeyR\x04keys\"\xf6\x01\n" +
+	"\bEvidence\x12+\n" +
+	"\x04keys\x18\x01 \x01(\v2\x17.holdfast.v1.TenantKeysR\x04keys\x12\x12\n" +
+	"\x04head\x18\x02 \x01(\fR\x04head\x122\n" +
+	"\areceipt\x18\x03 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\x12\x1c\n" +
+	"\tchallenge\x18\x04 \x01(\fR\tchallenge\x12'\n" +
+	"\x0foffered_version\x18\x05 \x01(\x04R\x0eofferedVersion\x12.\n" +
+	"\x05offer\x18\x06 \x01(\v2\x18.holdfast.v1.EndorsementR\x05offerB=Z;github.com/holdfast-pdp/holdfast/api/holdfast/v1;holdfastv1b\x06proto3"
 
 var (
 	file_holdfast_v1_types_proto_rawDescOnce sync.Once
@@ -233,19 +377,25 @@ func file_holdfast_v1_types_proto_rawDescGZIP() []byte {
 	return file_holdfast_v1_types_proto_rawDescData
 }
 
-var file_holdfast_v1_types_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_holdfast_v1_types_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_holdfast_v1_types_proto_goTypes = []any{
 	(*VolumeRef)(nil),   // 0: holdfast.v1.VolumeRef
 	(*Endorsement)(nil), // 1: holdfast.v1.Endorsement
 	(*TenantKey)(nil),   // 2: holdfast.v1.TenantKey
+	(*TenantKeys)(nil),  // 3: holdfast.v1.TenantKeys
+	(*Evidence)(nil),    // 4: holdfast.v1.Evidence
 }
 var file_holdfast_v1_types_proto_depIdxs = []int32{
 	1, // 0: holdfast.v1.TenantKey.endorsement:type_name -> holdfast.v1.Endorsement
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	2, // 1: holdfast.v1.TenantKeys.keys:type_name -> holdfast.v1.TenantKey
+	3, // 2: holdfast.v1.Evidence.keys:type_name -> holdfast.v1.TenantKeys
+	1, // 3: holdfast.v1.Evidence.receipt:type_name -> holdfast.v1.Endorsement
+	1, // 4: holdfast.v1.Evidence.offer:type_name -> holdfast.v1.Endorsement
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_holdfast_v1_types_proto_init() }
@@ -259,7 +409,7 @@ func file_holdfast_v1_types_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holdfast_v1_types_proto_rawDesc), len(file_holdfast_v1_types_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   3,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -5,6 +5,7 @@ package localtest
 import (
 	"crypto/tls"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 
@@ -59,7 +60,7 @@ func Enroll(t testing.TB, servers *local.Servers, role pki.Role, name string) *P
 		CSS:      Dial(t, servers.CSS.Address, id.ClientTLS(pki.Party{Role: pki.Server})),
 	}
 	if role == pki.Tenant {
-		p.Key = bls.NewSecretKey([bls.SeedSize]byte(resp.GetTenantSeed()))
+		p.Key = bls.NewSecretKey([bls.SeedSize]byte(resp.GetTenantSeeds()[0]))
 	}
 	return p
 }
@@ -71,4 +72,15 @@ func Dial(t testing.TB, address string, config *tls.Config) *grpc.ClientConn {
 	Check(t, err)
 	t.Cleanup(func() { Check(t, conn.Close()) })
 	return conn
+}
+
+// Eventually waits for what a background job is to bring about. The limit only ends a
+// test that hangs.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(90 * time.Second); !holds(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
 }

@@ -61,6 +61,7 @@ func check(err error) {
 func (v *Volume) newBlock(name string) bls.Block {
 	data := make([]byte, BlockSize)
 	must(v.random.Read(data))
+	data[1], data[2] = 1, 0 // the key epoch
 	block := bls.NewBlock(data)
 	v.Blocks[block.ID()], v.IDs[name] = data, append(v.IDs[name], block.ID())
 	return block
@@ -90,7 +91,7 @@ func (v *Volume) Large(name string, n int, holes ...int) *Volume {
 		leaf := volume.Leaf{Length: BlockSize}
 		if !slices.Contains(holes, i) {
 			block := v.newBlock(name)
-			leaf.Block, v.Tags[block.ID()] = block.ID(), must(v.Key.Tag(block))
+			leaf.Block, leaf.Epoch, v.Tags[block.ID()] = block.ID(), 1, must(v.Key.Tag(block))
 		}
 		check(tree.Insert(uint64(i), leaf.Item()))
 	}
@@ -128,7 +129,7 @@ func (v *Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
 }
 
 // Powers implements challenge.Source.
-func (v *Volume) Powers() (*bls.Powers, error) { return v.powers, nil }
+func (v *Volume) Powers(uint32) (*bls.Powers, error) { return v.powers, nil }
 
 // Entry adds any entry.
 func (v *Volume) Entry(e volume.Entry) *Volume {

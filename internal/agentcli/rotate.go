@@ -1,0 +1,39 @@
+package agentcli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+func (a *agent) rotateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "rotate-keys",
+		Short: "Give the tenant new keys",
+		Long: `Give the tenant new keys for signing, tagging and encrypting, for all of its volumes.
+What is stored stays readable and auditable under the old keys, which are kept.
+'put --recheck' stores a source again under the new ones.`,
+		Example: "  tvm-agent rotate-keys",
+		Args:    cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.withClient(cmd, func(c *client.Client) error {
+				r, err := c.RotateKeys(cmd.Context())
+				if r == nil {
+					return err
+				}
+				asJSON := map[string]any{"key_epoch": r.Epoch, "volumes": append([]string{}, r.Volumes...), "own_keys": r.KeyFile != ""}
+				return errors.Join(err, a.report(cmd.OutOrStdout(), asJSON, func(w io.Writer) {
+					fmt.Fprintf(w, "the keys are now those of epoch %d, which signed %s\n", r.Epoch, cli.Count(uint64(len(r.Volumes)), "volume"))
+					if r.KeyFile != "" {
+						fmt.Fprintf(w, "back up %s again, and copy it to the tenant's other agents\n", cli.Name(r.KeyFile))
+					}
+				}))
+			})
+		},
+	}
+}

@@ -1,0 +1,139 @@
+package client
+
+import (
+	"bufio"
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"google.golang.org/protobuf/proto"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/internal/wire"
+)
+
+// An evidence file is evidenceMagic and a series of frames, each after its length in
+// LEB128: an Evidence message and, for an audit, the pieces of the answer, an empty frame,
+// and the server's endorsement.
+const evidenceMagic = "holdfast evidence 1\n"
+
+// An evidenceDraft is such a file while it is written. Its methods accept nil.
+type evidenceDraft struct {
+	file   *os.File
+	out    *bufio.Writer // which keeps its first error for Flush
+	signed bool
+}
+
+func newEvidence(path string, start *pb.Evidence) (*evidenceDraft, error) {
+	f, err := os.CreateTemp(filepath.Dir(path), ".holdfast-evidence-")
+	if err != nil {
+		return nil, err
+	}
+	d := &evidenceDraft{file: f, out: bufio.NewWriter(f)}
+	_, _ = d.out.WriteString(evidenceMagic)
+	d.addMessage(start)
+	return d, nil
+}
+
+func (d *evidenceDraft) add(frame []byte) {
+	if d != nil {
+		_, _ = d.out.Write(wire.AppendBytes(nil, frame))
+	}
+}
+
+func (d *evidenceDraft) addMessage(m proto.Message) {
+	b, _ := proto.Marshal(m) // its strings are labels that have been checked
+	d.add(b)
+}
+
+func (d *evidenceDraft) end(endorsement *pb.Endorsement) {
+	if d != nil {
+		d.add(nil)
+		d.addMessage(&pb.Endorsement{Certificate: endorsement.GetCertificate(), Signature: endorsement.GetSignature()})
+		d.signed = true
+	}
+}
+
+func (d *evidenceDraft) discard() {
+	if d != nil {
+		_, _ = d.file.Close(), os.Remove(d.file.Name()) // either may have happened
+	}
+}
+
+func (d *evidenceDraft) commit(path string) error {
+	if err := errors.Join(d.out.Flush(), d.file.Sync(), d.file.Close()); err != nil {
+		return err
+	}
+	return durable.Rename(d.file.Name(), path)
+}
+
+// record has an answer written to a new draft. An audit ends at its first damage, so the
+// last draft is the one that decided it.
+func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err error) {
+	start := &pb.Evidence{Keys: s.keys.certified, Head: head.Bytes, Challenge: answer.challenge}
+	// For an older version the signed answer is the server's word that it has this head.
+	if last := s.history[len(s.history)-1]; last.last().Hash == head.Hash {
+		start.Receipt = last.receipt
+	}
+	a.evidence.discard()
+	a.evidence, err = newEvidence(a.options.Evidence, start)
+	answer.evidence = a.evidence
+	return err
+}
+
+// offerNonce can't be known before the receipt exists, so an offer that has it came later.
+func offerNonce(receipt *pb.Endorsement) []byte {
+	sum := sha256.Sum256(receipt.GetSignature())
+	return sum[:]
+}
+
+// recordRollback has the server sign that its latest version is lower than one that it
+// has given a receipt for.
+func (a *audit) recordRollback(s *session) (err error) {
+	start := &pb.Evidence{Keys: s.keys.certified}
+	var version uint64
+	for _, known := range []*pb.GetHeadResponse{s.lodged, {Head: s.state.Pin, Receipt: s.state.Receipt}} {
+		if head, _ := volume.ParseHead(known.GetHead()); head != nil && head.Version > version {
+			start.Head, start.Receipt, version = head.Bytes, known.GetReceipt(), head.Version
+		}
+	}
+	resp, err := s.client.css.GetHeads(s.ctx, &pb.GetHeadsRequest{Volume: s.ref, Nonce: offerNonce(start.GetReceipt())})
+	if err != nil || resp.GetLatestVersion() >= version {
+		return cmp.Or(err, errors.New("the server's other history is not shorter, and only a lower version can be shown"))
+	}
+	start.OfferedVersion, start.Offer = resp.GetLatestVersion(), resp.GetOffer()
+	if a.evidence, err = newEvidence(a.options.Evidence, start); err == nil {
+		a.evidence.signed = start.GetOffer() != nil
+	}
+	return err
+}
+
+func (a *audit) saveEvidence(s *session, outcome error) {
+	verdict := verdictOf(outcome)
+	defer func() {
+		a.evidence.discard()
+		a.evidence = nil
+	}()
+	if a.options.Evidence == "" || verdict == "" || verdict == Unreachable {
+		return
+	}
+	var err error
+	if verdict == Rollback {
+		a.evidence.discard()
+		err = a.recordRollback(s)
+	}
+	if err == nil && (a.evidence == nil || !a.evidence.signed) {
+		err = errors.New("the server has signed no answer")
+	}
+	if err == nil {
+		err = a.evidence.commit(a.options.Evidence)
+	}
+	if a.result.Evidence = err == nil; err != nil {
+		a.client.options.Warn(fmt.Errorf("no evidence was saved: %w", err))
+	}
+}

@@ -1,0 +1,253 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+// ErrMismatch means that a local copy is not what was stored.
+var ErrMismatch = errors.New("the local copy does not match")
+
+// A RepairResult says what a repair did.
+type RepairResult struct {
+	// Found is the damage that there was.
+	Found []Damage
+	// Blocks and Nodes count what was sent again.
+	Blocks, Nodes, BytesSent uint64
+	// Audit is the full audit afterwards.
+	Audit *AuditResult
+}
+
+// maxRepairs bounds the rounds: a node that is healed may show damage below it.
+const maxRepairs = 4
+
+// Repair audits name fully, sends again from the local copy at path exactly the blocks,
+// tags and tree nodes that are damaged, and audits it again. The name defaults as in Put.
+//
+// All that it sends has the hash that the signed version gives it, so no file changes.
+// Only a lost page of the Huffman tree takes a new version. Where the copy differs in a
+// damaged range it heals the rest, and the error wraps ErrMismatch and ErrDamaged.
+func (v *Volume) Repair(ctx context.Context, path, name string, progress func(done, total uint64)) (*RepairResult, error) {
+	p, err := newPathPut(path, name, PutOptions{})
+	if err := cmp.Or(v.client.mustBeTenant(), err); err != nil {
+		return nil, err
+	}
+	result := new(RepairResult)
+	var refusal error
+	for round, healed := 0, true; ; round++ {
+		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{p.result.Name}, Full: true, KeepShape: true, Progress: progress})
+		if result.Audit == nil {
+			return nil, err
+		}
+		if result.Audit.Verdict != Damaged || round == maxRepairs || !healed {
+			return result, errors.Join(refusal, err)
+		}
+		if round == 0 {
+			result.Found = result.Audit.Damage
+		}
+		r := &repair{path: path, name: p.result.Name, result: result}
+		if err := v.run(ctx, 0, r.heal); err != nil {
+			return result, err
+		}
+		healed, refusal = r.healed, r.refusal
+	}
+}
+
+// A repair is one round.
+type repair struct {
+	*session
+	path, name string
+	result     *RepairResult
+	index      *volume.Index
+	healed     bool
+	refusal    error // the first
+}
+
+func (r *repair) heal(s *session) error {
+	r.session, r.index = s, volume.OpenIndex(s.nodes, &s.head.Head)
+	if err := s.sendPowers(s.head.Params); err != nil {
+		return err
+	}
+	for _, d := range r.result.Audit.Damage {
+		if err := r.healRange(d); errors.Is(err, ErrMismatch) {
+			r.refusal = cmp.Or(r.refusal, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	// The audit has made the commit look for lost pages of the Huffman tree.
+	edits, err := uint64(0), s.upload.finish()
+	if err == nil && slices.ContainsFunc(r.result.Audit.Damage, func(d Damage) bool { return d.Reason == challenge.LostIndex }) && r.refusal == nil {
+		edits, err = s.commit(s.head.Params, volume.Change{Op: volume.OpRebuild}, func(*draft) error { return nil })
+	}
+	r.healed, r.result.BytesSent = r.healed || edits > 0, r.result.BytesSent+s.traffic.sent.Load()
+	return err
+}
+
+func mismatch(what any, why string) error {
+	return fmt.Errorf("%w for %v: %s; find the copy that was stored, or 'put' this one as a new version", ErrMismatch, what, why)
+}
+
+func (r *repair) healRange(d Damage) error {
+	e, err := r.index.Lookup(cmp.Or(d.Name, r.name))
+	if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
+		return r.healCatalog(lost.Subtree)
+	}
+	switch {
+	case e == nil: // it was removed after the audit
+		return err
+	case d.Reason == challenge.LostIndex && e.Kind == volume.Large:
+		return r.healFileTree(e)
+	case d.Reason == challenge.LostIndex:
+		return nil
+	}
+	f, err := os.Open(filepath.Join(r.path, e.Name[len(r.name):]))
+	if err != nil {
+		return mismatch(d, err.Error())
+	}
+	defer f.Close()
+	if e.Kind == volume.Small {
+		return r.healBlock(f, d, 0, volume.Leaf{Block: e.Block, Length: e.Size})
+	}
+	tree := bplusht.Open(r.nodes, e.Root, 0)
+	var refusal error
+	for offset := d.Offset; offset < min(d.Offset+d.Length, e.Size); {
+		before, leaf, err := leafAt(tree, offset)
+		if err == nil && !leaf.IsHole() {
+			err = r.healBlock(f, d, before.Bytes, leaf)
+		}
+		if offset = before.Bytes + leaf.Length; errors.Is(err, ErrMismatch) {
+			refusal = cmp.Or(refusal, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return refusal
+}
+
+// healBlock sends a block if the local bytes give its id. The leaf of a small file has no
+// epoch and gets no tag.
+func (r *repair) healBlock(f io.ReaderAt, d Damage, offset uint64, leaf volume.Leaf) error {
+	d.Offset, d.Length = offset, leaf.Length
+	data := make([]byte, leaf.Length)
+	if n, err := f.ReadAt(data, int64(offset)); n < len(data) {
+		return mismatch(d, "it can't be read there: "+err.Error())
+	}
+	for epoch := r.epoch(); epoch > 0; epoch-- {
+		block := bls.NewBlock(r.sealer(r.head.Params, epoch).SealCopy(data))
+		if block.ID() != leaf.Block {
+			continue
+		}
+		upload := &pb.Block{Data: block.Bytes()}
+		if leaf.Epoch != 0 {
+			tag, err := r.secret(epoch).Tag(block)
+			if err != nil {
+				return err
+			}
+			upload.Tag = tag[:]
+		}
+		r.healed, r.result.Blocks = true, r.result.Blocks+1
+		return r.upload.block(upload)
+	}
+	return mismatch(d, "its bytes differ")
+}
+
+// survey works out what a first put would make of the names from first through last.
+func (r *repair) survey(first, last string) (*put, error) {
+	p, err := newPathPut(r.path, r.name, PutOptions{Recheck: true})
+	if err != nil {
+		return nil, err
+	}
+	p.ingest, p.old = r.newIngest(r.head.Params), volume.OpenIndex(nil, new(volume.Head))
+	p.survey, p.only = map[digest.Hash][]byte{}, func(name string) bool {
+		return volume.Under(first, name) || volume.CompareNames(first, name) <= 0 && (last == "" || volume.CompareNames(name, last) <= 0)
+	}
+	if err := p.run(func() error { return p.read(p) }); err != nil {
+		return nil, err
+	}
+	p.entries = slices.DeleteFunc(p.entries, func(it bplusht.Item) bool { return it.Key < volume.Key(first) })
+	return p, nil
+}
+
+func (r *repair) healFileTree(e *volume.Entry) error {
+	p, err := r.survey(e.Name, e.Name)
+	if err != nil {
+		return err
+	}
+	return r.sendLost(e.Root, p.survey, mismatch(fmt.Sprintf("the tree of %q", e.Name), "it does not come out the same, as after an insert or a cut"))
+}
+
+// healCatalog rebuilds a lost run of entries. Their places are in the Huffman tree.
+func (r *repair) healCatalog(lost bplusht.Subtree) error {
+	p, err := r.survey(volume.NameOf(lost.First), volume.NameOf(lost.Last))
+	if err != nil {
+		return err
+	}
+	entries := map[string]*volume.Entry{}
+	for _, it := range p.entries {
+		e, err := volume.ParseEntry(it)
+		if err != nil {
+			return err
+		}
+		entries[e.Name] = &e
+	}
+	for leaf, err := range r.index.SmallFiles() {
+		if e := entries[leaf.Name]; e != nil && err == nil {
+			e.Place = leaf.Place
+		}
+	}
+	// Files that had just been written when they were stored have no stamp.
+	for _, stamps := range []bool{true, false} {
+		tree := bplusht.Open(nil, bplusht.Root{}, r.head.Params.CatalogOrder)
+		for i, name := range slices.SortedFunc(maps.Keys(entries), volume.CompareNames) {
+			if !stamps {
+				entries[name].Stamp = 0
+			}
+			err = cmp.Or(err, tree.Insert(uint64(i), entries[name].Item()))
+		}
+		if _, flushErr := tree.Flush(p.node); cmp.Or(err, flushErr) != nil {
+			return cmp.Or(err, flushErr)
+		}
+	}
+	return r.sendLost(lost.Root, p.survey, mismatch(catalogDamage(&bplusht.LostError{Subtree: lost}), "the names, attributes or contents differ"))
+}
+
+// sendLost sends those nodes under root that the server has lost, children first, or
+// returns refusal if one is not among rebuilt.
+func (r *repair) sendLost(root bplusht.Root, rebuilt map[digest.Hash][]byte, refusal error) error {
+	stored, err := r.nodes.Node(root.Hash)
+	if err != nil {
+		return err
+	}
+	n, _ := bplusht.ParseNode(stored)
+	lost := n == nil || n.Hash != root.Hash
+	if lost {
+		if n, _ = bplusht.ParseNode(rebuilt[root.Hash]); n == nil {
+			return refusal
+		}
+	}
+	for _, child := range n.Children {
+		if err := r.sendLost(child.Root, rebuilt, refusal); err != nil {
+			return err
+		}
+	}
+	if !lost {
+		return nil
+	}
+	r.healed, r.result.Nodes = true, r.result.Nodes+1
+	return r.upload.node(root.Hash, rebuilt[root.Hash])
+}

@@ -1,0 +1,99 @@
+package client
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+const maxSuspected = 256
+
+// A suspicion is damage that an audit has found. A later sample would most likely miss
+// it, and must not say "intact" for that reason.
+type suspicion struct {
+	// Witness is a damaged block of Version, if one is known.
+	Version uint64   `json:"version"`
+	Witness []uint64 `json:"witness,omitempty"`
+	// Ranges are what was damaged. With none, all is suspect.
+	Ranges []suspectRange `json:"ranges,omitempty"`
+}
+
+type suspectRange struct {
+	Name   []byte           `json:"name"`
+	Offset uint64           `json:"offset"`
+	Length uint64           `json:"length"`
+	Reason challenge.Reason `json:"reason"`
+}
+
+// suspect returns what to remember after a damaged verdict. What an earlier audit found
+// outside this one's scope stays.
+func (a *audit) suspect(old *suspicion) *suspicion {
+	next := &suspicion{Version: a.version, Witness: a.witness}
+	for _, d := range a.result.Damage {
+		if d.Name == "" || d.Through != "" {
+			return next
+		}
+		next.Ranges = append(next.Ranges, suspectRange{[]byte(d.Name), d.Offset, d.Length, d.Reason})
+	}
+	if old != nil && len(next.Ranges) > 0 && (len(a.challenge.Names) > 0 || !a.result.Complete) {
+		for _, r := range old.Ranges {
+			if !slices.ContainsFunc(next.Ranges, func(n suspectRange) bool { return string(n.Name) == string(r.Name) }) {
+				next.Ranges = append(next.Ranges, r)
+			}
+		}
+		if len(old.Ranges) == 0 {
+			next.Ranges = nil
+		}
+	}
+	if len(next.Ranges) > maxSuspected {
+		next.Ranges = nil
+	}
+	return next
+}
+
+// recheck comes before a sample of the whole volume. While the witness is still damaged,
+// that one block settles it. Otherwise the suspect files get a full audit.
+func (a *audit) recheck(s *session, head *volume.SignedHead) error {
+	known := s.state.Suspicion
+	if known == nil || a.challenge.Full || len(a.challenge.Names) > 0 {
+		return nil
+	}
+	if known.Version == head.Version && len(known.Witness) > 0 {
+		err := a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Blocks: known.Witness})
+		if errors.Is(err, ErrDamaged) && len(known.Ranges) > 0 {
+			a.result.Damage = nil
+			for _, r := range known.Ranges {
+				a.result.Damage = append(a.result.Damage, Damage{Name: string(r.Name), Offset: r.Offset, Length: r.Length, Reason: r.Reason})
+			}
+		}
+		if err != nil {
+			return a.blame(head, err)
+		}
+	}
+	c, index := challenge.Challenge{Seed: challenge.NewSeed(), Full: true}, volume.OpenIndex(s.nodes, &head.Head)
+	for _, r := range known.Ranges {
+		// The audit itself will meet whatever keeps a name from being looked up.
+		if e, err := index.Stat(string(r.Name)); (e != nil || err != nil) && !slices.Contains(c.Names, string(r.Name)) {
+			c.Names = append(c.Names, string(r.Name))
+		}
+	}
+	if len(c.Names) == 0 && len(known.Ranges) > 0 { // the files have been removed
+		return nil
+	}
+	err := a.put(s, head, c)
+	a.result.Complete = a.result.Complete && len(c.Names) == 0
+	if errors.Is(err, challenge.ErrNoSuchName) {
+		return nil
+	}
+	return a.blame(head, err)
+}
+
+// blame makes the result that of head, if err is a verdict against it.
+func (a *audit) blame(head *volume.SignedHead, err error) error {
+	if verdictOf(asVerdict(err)) == Damaged {
+		a.version = head.Version
+	}
+	return err
+}

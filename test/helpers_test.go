@@ -1,0 +1,84 @@
+//go:build unix
+
+package test
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/test/rig"
+)
+
+// need returns the path of a program that is not ours. Without it a test skips, except in CI.
+func need(t *testing.T, program string) string {
+	t.Helper()
+	path, err := exec.LookPath(program)
+	if err != nil && os.Getenv("HOLDFAST_TEST_ALL") != "" {
+		t.Fatal(err)
+	} else if err != nil {
+		t.Skip(err)
+	}
+	return path
+}
+
+func startRig(t *testing.T, cssFlags ...string) *rig.Rig {
+	t.Parallel()
+	r := Must(rig.Start(t.Context(), bin, t.TempDir(), cssFlags...))
+	t.Cleanup(r.Stop)
+	return r
+}
+
+func start(t *testing.T, s *rig.Server) *rig.Server {
+	t.Helper()
+	Check(t, s.Start(t.Context()))
+	t.Cleanup(s.Kill)
+	return s
+}
+
+// writeRandom makes a file of seeded bytes, and returns them.
+func writeRandom(t *testing.T, path string, seed byte, size int) []byte {
+	b := make([]byte, size)
+	Must(rand.NewChaCha8([32]byte{seed}).Read(b))
+	Check(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, b, 0o644)))
+	return b
+}
+
+// fetch returns the body at a URL, or "" unless the status is 200.
+func fetch(t *testing.T, url string) string {
+	resp, err := http.DefaultClient.Do(Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)))
+	if err != nil {
+		return ""
+	}
+	defer resp.Body.Close()
+	if body, err := io.ReadAll(resp.Body); err == nil && resp.StatusCode == http.StatusOK {
+		return string(body)
+	}
+	return ""
+}
+
+func awaitText(t *testing.T, url, text string) {
+	t.Helper()
+	Eventually(t, url+" has "+text, func() bool { return strings.Contains(fetch(t, url), text) })
+}
+
+func freeAddress(t *testing.T) string {
+	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	return listener.Addr().String()
+}
+
+// background runs a program that is not ours until the test ends.
+func background(t *testing.T, program string, args ...string) {
+	cmd := exec.CommandContext(t.Context(), need(t, program), args...)
+	Check(t, cmd.Start())
+	t.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
+}
