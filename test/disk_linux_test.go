@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"testing"
 	"unsafe"
@@ -74,16 +75,8 @@ var diskCalls = []uint32{
 // runFailing runs cmd, makes the nth of its disk calls under dir fail, and returns how
 // many it made. It uses a seccomp filter that asks this process about each such call.
 func runFailing(cmd *exec.Cmd, dir string, n int, cause unix.Errno) (calls int, _ error) {
-	started, listener := make(chan error), 0
-	go func() {
-		runtime.LockOSThread() // the filter can't be removed, so the thread ends with this goroutine
-		var err error
-		if listener, err = installFilter(); err == nil {
-			err = cmd.Start()
-		}
-		started <- err
-	}()
-	if err := <-started; err != nil {
+	listener, err := startFiltered(cmd)
+	if err != nil {
 		return 0, err
 	}
 	defer unix.Close(listener)
@@ -109,6 +102,39 @@ func runFailing(cmd *exec.Cmd, dir string, n int, cause unix.Errno) (calls int, 
 		}
 	}
 	return calls, nil
+}
+
+const shimName = "holdfast-seccomp-shim"
+
+// The filter is installed in a child, which then becomes the program. On a thread of the
+// test itself it could stop the Go runtime, and with it the goroutine that is to answer.
+func init() {
+	if os.Args[0] != shimName {
+		return
+	}
+	runtime.LockOSThread()
+	debug.SetGCPercent(-1)
+	listener, err := installFilter()
+	if err == nil && unix.Sendmsg(3, []byte{0}, unix.UnixRights(listener), nil, 0) == nil {
+		_ = unix.Exec(os.Args[1], os.Args[1:], os.Environ()) // the exit code tells of a failure
+	}
+	os.Exit(126)
+}
+
+// startFiltered starts cmd through the shim, and returns the listener of its filter.
+func startFiltered(cmd *exec.Cmd) (listener int, _ error) {
+	pair := Must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))
+	defer unix.Close(pair[0])
+	theirs := os.NewFile(uintptr(pair[1]), "socket")
+	cmd.Path, cmd.Args, cmd.ExtraFiles = Must(os.Executable()), append([]string{shimName, cmd.Path}, cmd.Args[1:]...), []*os.File{theirs}
+	if err := errors.Join(cmd.Start(), theirs.Close()); err != nil {
+		return 0, err
+	}
+	control := make([]byte, unix.CmsgSpace(4))
+	if _, n, _, _, err := unix.Recvmsg(pair[0], make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC); n == 0 || err != nil {
+		return 0, errors.Join(errors.New("no filter was installed"), err, cmd.Wait())
+	}
+	return Must(unix.ParseUnixRights(&Must(unix.ParseSocketControlMessage(control))[0]))[0], nil
 }
 
 // These are struct seccomp_notif and struct seccomp_notif_resp.

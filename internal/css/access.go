@@ -36,7 +36,8 @@ func (s *Server) grantsOf(ctx context.Context, auditor string) ([]*volume.Signed
 	if cache.known && time.Since(cache.asked) < kmcPoll {
 		return cache.grants, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, kmcWait)
+	// A caller that gives up must not pass for a KMC that is down, and so keep its grant.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), kmcWait)
 	defer cancel()
 	cache.asked = time.Now()
 	resp, err := s.kmc.ListGrants(ctx, &pb.ListGrantsRequest{Auditor: auditor})

@@ -17,6 +17,7 @@ import (
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/css"
+	"github.com/holdfast-pdp/holdfast/internal/kmc"
 	"github.com/holdfast-pdp/holdfast/internal/local"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
@@ -290,5 +291,23 @@ func TestMalformedRequests(t *testing.T) {
 		if status.Code(err) != codes.InvalidArgument {
 			t.Errorf("%s: got %v", name, err)
 		}
+	}
+}
+
+func TestARevocationEndsOpenStreams(t *testing.T) {
+	t.Parallel()
+	servers := Start(t, store.Options{})
+	c := newTenant(t, servers, "acme")
+	v := c.volume("v")
+	hold, upload := Must(c.Hold(t.Context(), &pb.HoldRequest{Volume: refOf(v)})), Must(c.Upload(t.Context()))
+	Must(hold.Recv())
+	Check(t, upload.Send(&pb.UploadRequest{Volume: refOf(v)}))
+	Must(kmc.Revoke(servers.KMCDir(), c.Party.Party, ""))
+	if _, err := hold.Recv(); err == nil {
+		t.Error("the hold goes on")
+	}
+	_ = upload.Send(requestOf(v)) // the response has the reason
+	if _, err := upload.CloseAndRecv(); status.Code(err) != codes.Unauthenticated {
+		t.Errorf("the upload: %v", err)
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"io"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -93,6 +95,11 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	if err != nil {
 		return err
 	}
+	t := s.tenant(id.Tenant)
+	if !t.recovering.TryLock() {
+		return status.Error(codes.ResourceExhausted, "another recovery of this tenant is under way; try again when it has ended")
+	}
+	defer t.recovering.Unlock()
 	var replaces digest.Hash
 	copy(replaces[:], req.GetReplaces())
 	var chain []*volume.SignedHead
@@ -108,9 +115,40 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
+	if err := s.checkReplaceable(stream.Context(), id, chain); err != nil {
+		return err
+	}
 	receipt, err := s.commit(stream.Context(), chain[len(chain)-1], func(*volume.SignedHead) error { return s.store.Volume(id).Recover(replaces, chain) })
 	if err != nil {
 		return err
 	}
 	return stream.SendAndClose(&pb.RecoverResponse{Receipt: receipt})
+}
+
+// checkReplaceable refuses a chain that would overwrite the head that the KMC has. A tenant
+// could otherwise make its auditors see a rollback.
+func (s *Server) checkReplaceable(ctx context.Context, id volume.ID, chain []*volume.SignedHead) error {
+	latest, err := s.store.Volume(id).Latest()
+	if latest == nil || latest.Version < chain[0].Version {
+		return err
+	}
+	lodged, err := s.lodged(ctx, id)
+	if lodged == nil || lodged.Version < chain[0].Version {
+		return err
+	}
+	if i := lodged.Version - chain[0].Version; i >= uint64(len(chain)) || chain[i].Hash != lodged.Hash {
+		return status.Errorf(codes.FailedPrecondition, "the heads leave out version %d as the KMC has it", lodged.Version)
+	}
+	return nil
+}
+
+// lodged returns the KMC's head of a volume, or nil.
+func (s *Server) lodged(ctx context.Context, id volume.ID) (*volume.SignedHead, error) {
+	ctx, cancel := context.WithTimeout(ctx, kmcWait)
+	defer cancel()
+	resp, err := s.kmc.GetHead(ctx, &pb.GetHeadRequest{Volume: &pb.VolumeRef{Tenant: id.Tenant, Volume: id.Volume}}, grpc.WaitForReady(true))
+	if len(resp.GetHead()) == 0 {
+		return nil, transport.Explain("the KMC", err)
+	}
+	return volume.ParseHead(resp.GetHead())
 }

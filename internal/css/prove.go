@@ -70,6 +70,7 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	head := heads[0]
 
 	out := &answerWriter{stream: stream, transcript: pki.NewTranscript(head.Hash, req.GetChallenge()), sent: time.Now()}
+	out.granted = func() error { _, err := s.readable(stream.Context(), req.GetVolume()); return err }
 	src := source{v, func(epoch uint32) (*bls.Powers, error) {
 		return s.powersOf(id.Tenant, epoch, head.Params.StoredBlockSize())
 	}}
@@ -98,6 +99,7 @@ func (s *Server) turnToProve(ctx context.Context) (done func(), _ error) {
 type answerWriter struct {
 	stream     grpc.ServerStreamingServer[pb.ProveResponse]
 	transcript pki.Transcript
+	granted    func() error // a long answer must not outlast a grant
 	pending    []byte
 	sent       time.Time
 }
@@ -110,6 +112,9 @@ func (w *answerWriter) Write(b []byte) (int, error) {
 }
 
 func (w *answerWriter) flush() error {
+	if err := w.granted(); err != nil {
+		return err
+	}
 	_, _ = w.transcript.Write(w.pending) // never fails
 	for len(w.pending) > 0 {
 		n := min(len(w.pending), transport.MessageTarget)

@@ -29,6 +29,8 @@ var errNoPowers = errors.New("the server lacks the tenant's powers for this bloc
 type tenant struct {
 	name    string
 	uploads *semaphore.Weighted
+	// recovering bounds the heads that the tenant has in memory.
+	recovering sync.Mutex
 
 	mu     sync.Mutex
 	keys   volume.Keys

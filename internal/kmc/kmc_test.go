@@ -2,6 +2,7 @@ package kmc_test
 
 import (
 	"bytes"
+	"crypto/tls"
 	"errors"
 	"io/fs"
 	"os"
@@ -186,4 +187,19 @@ func TestInitKeepsTheMasterKey(t *testing.T) {
 	if _, err := kmc.Init(dir, ""); err != nil || !bytes.Equal(master, Must(os.ReadFile(dir+"/master.key"))) {
 		t.Errorf("finishing an init: %v", err)
 	}
+}
+
+func TestAServerRenewsItsCertificateWhileItServes(t *testing.T) {
+	servers := Start(t, store.Options{})
+	Check(t, servers.CSS.Stop())
+	old := Must(pki.Load(servers.CSSDir()))
+	aged := Must(Must(pki.OpenAuthority(Must(kmc.ReadMaster(servers.KMCDir(), "")), old.Authority)).Issue(old.Party, old.Certificate().PublicKey, time.Now().Add(-pki.Lifetime/2)))
+	Check(t, errors.Join(old.Replace(aged), old.Save(servers.CSSDir()), servers.StartCSS(t.Context())))
+	config := Enroll(t, servers, pki.Tenant, "acme").ClientTLS(old.Party)
+	config.NextProtos = []string{"h2"}
+	Eventually(t, "a new connection gets the new certificate", func() bool {
+		conn := Must((&tls.Dialer{Config: config}).DialContext(t.Context(), "tcp", servers.CSS.Address)).(*tls.Conn)
+		defer conn.Close()
+		return conn.ConnectionState().PeerCertificates[0].NotAfter.After(aged.NotAfter)
+	})
 }

@@ -88,6 +88,13 @@ func (v Volume) Commit(head *volume.SignedHead) error {
 // Its last head must give up every version whose data this store can't vouch for.
 func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error {
 	activity, head := v.activity(), chain[len(chain)-1]
+	var size uint64
+	for _, h := range chain {
+		size += uint64(len(h.Bytes))
+	}
+	if err := v.checkRoomForIndex(size); err != nil {
+		return err
+	}
 	activity.gate.RLock()
 	defer activity.gate.RUnlock()
 	activity.committing.Lock()
@@ -112,7 +119,7 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 		for i := 0; i < len(chain) && err == nil; i++ {
 			err = boltdb.Put(heads, boltdb.Number(chain[i].Version), chain[i].Bytes)
 		}
-		return err
+		return cmp.Or(err, v.charge(tx, int64(size)))
 	}))
 }
 

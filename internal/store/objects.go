@@ -111,15 +111,15 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	for i, b := range blocks {
 		data[i], size = b.Bytes(), size+uint64(len(b.Bytes()))
 	}
-	if err := v.checkAllowance(size); err != nil {
+	if err := v.reserve(size); err != nil {
 		return nil, err
 	}
 	defer v.store.tidy.Store(false)
 	locations, err := v.store.payloads.append(data)
 	if err != nil {
+		v.account().unindexed.Add(-int64(size))
 		return nil, asFull(err)
 	}
-	v.account().unindexed.Add(int64(size))
 	written := make([]Written, len(blocks))
 	for i, b := range blocks {
 		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag}}
@@ -144,7 +144,11 @@ func (v Volume) Abandon(blocks []Written) {
 // came before that node is added.
 func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 	defer v.Abandon(blocks) // by then the index names them, if anything does
-	if err := v.checkRoomForNodes(nodes); err != nil {
+	var size uint64
+	for _, n := range nodes {
+		size += uint64(len(n.Bytes))
+	}
+	if err := v.checkRoomForIndex(size); err != nil {
 		return err
 	}
 	activity := v.activity()

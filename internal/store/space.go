@@ -3,13 +3,13 @@ package store
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
 	"go.etcd.io/bbolt"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
-	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
 )
 
@@ -45,6 +45,7 @@ func (s *Store) checkRoom(size uint64) error {
 
 // An account is the part of a tenant's use of the store that the index does not show.
 type account struct {
+	reserving sync.Mutex
 	unindexed atomic.Int64 // bytes of written blocks
 	overdraft atomic.Uint64
 }
@@ -54,7 +55,7 @@ func (v Volume) account() *account {
 	return a.(*account)
 }
 
-// Used returns the bytes of a tenant's blocks and tree nodes.
+// Used returns the bytes of a tenant's blocks, tree nodes and heads.
 func (s *Store) Used(tenant string) (uint64, error) {
 	b, err := s.get([]byte(tenant), usedBucket)
 	return wire.NewReader(b).Uint(), err
@@ -87,13 +88,22 @@ func (v Volume) checkAllowance(size uint64) error {
 	return v.store.checkRoom(size)
 }
 
-// checkRoomForNodes lets a tenant go a little past the reserve and its quota, which is
-// enough to remove files with.
-func (v Volume) checkRoomForNodes(nodes []*volume.Node) error {
-	var size uint64
-	for _, n := range nodes {
-		size += uint64(len(n.Bytes))
+// reserve counts blocks before they are written, so that two writes can't both take the
+// last of a quota.
+func (v Volume) reserve(size uint64) error {
+	a := v.account()
+	a.reserving.Lock()
+	defer a.reserving.Unlock()
+	err := v.checkAllowance(size)
+	if err == nil {
+		a.unindexed.Add(int64(size))
 	}
+	return err
+}
+
+// checkRoomForIndex lets a tenant go a little past the reserve and its quota, which is
+// enough to remove files with.
+func (v Volume) checkRoomForIndex(size uint64) error {
 	overdraft := &v.account().overdraft
 	err := v.checkAllowance(size)
 	if err == nil && size > 0 {

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"slices"
@@ -39,7 +40,7 @@ var permissions = map[string][]pki.Role{
 	pb.KeyService_ListVolumes_FullMethodName:   tenants,
 	pb.KeyService_ListRevoked_FullMethodName:   {pki.Server},
 	pb.KeyService_Snapshot_FullMethodName:      {pki.KMC},
-	pb.KeyService_GetHead_FullMethodName:       readers,
+	pb.KeyService_GetHead_FullMethodName:       enrolled,
 	pb.KeyService_ListHeads_FullMethodName:     tenants,
 	pb.KeyService_LodgeHeads_FullMethodName:    tenants,
 
@@ -113,10 +114,12 @@ func OwnVolume(ctx context.Context, ref *pb.VolumeRef) (volume.ID, error) {
 }
 
 // ReadableVolume is OwnVolume, but lets in an auditor whose grant for the volume is in
-// force. grants returns an auditor's latest statements.
+// force, and a server. grants returns an auditor's latest statements.
 func ReadableVolume(ctx context.Context, ref *pb.VolumeRef, grants func(ctx context.Context, auditor string) ([]*volume.SignedGrant, error)) (volume.ID, error) {
 	caller, id := Caller(ctx), volume.ID{Tenant: ref.GetTenant(), Volume: ref.GetVolume()}
-	if caller.Role != pki.Auditor {
+	if caller.Role == pki.Server {
+		return id, Invalid(cmp.Or(volume.CheckLabel("tenant", id.Tenant), volume.CheckLabel("volume", id.Volume)))
+	} else if caller.Role != pki.Auditor {
 		return OwnVolume(ctx, ref)
 	}
 	list, err := grants(ctx, caller.Name)

@@ -101,7 +101,11 @@ func NewServer(config ServerConfig) *Server {
 			return resp, err
 		}),
 		grpc.StreamInterceptor(func(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
-			return s.handle(stream.Context(), info.FullMethod, func() error { return handler(srv, stream) })
+			return s.handle(stream.Context(), info.FullMethod, func() error {
+				guarded, stop := guard(stream, func() error { return s.authorize(stream.Context(), info.FullMethod) })
+				defer stop()
+				return handler(srv, guarded)
+			})
 		}),
 	)
 	grpc_health_v1.RegisterHealthServer(s, s.health)

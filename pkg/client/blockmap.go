@@ -40,7 +40,7 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 			return nil
 		}
 		w := nextPass(s.state.Walk, s.head)
-		if old := s.state.Walk; old != nil && old.Version == w.Version {
+		if old := s.state.Walk; old != nil && old.Version <= s.head.Version && s.head.Kept.Has(old.Version) {
 			w = old // which may just have ended
 		}
 		if err := s.reachBack(w.Version); err != nil {

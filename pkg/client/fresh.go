@@ -133,7 +133,7 @@ func (s *session) checkDescent(h history, known *volume.SignedHead, witness stri
 	case latest.Version < known.Version:
 		offer = fmt.Sprintf("offers version %d, of %s", latest.Version, latest.Time.Format(time.RFC3339))
 	default:
-		offer = fmt.Sprintf("offers a version %d that is on another history", latest.Version)
+		offer = fmt.Sprintf("offers a version %d that the tenant has signed on another history", latest.Version)
 	}
 	return errorf(ErrRollback, "%w: %s has a receipt for version %d of the volume %s, of %s, but %v %s; 'tvm-agent recover' shows the ways forward",
 		ErrRollback, witness, known.Version, s.id.Volume, known.Time.Format(time.RFC3339), s.client.server(), offer)

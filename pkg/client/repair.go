@@ -107,6 +107,9 @@ func (r *repair) healRange(d Damage) error {
 	if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
 		return r.healCatalog(lost.Subtree)
 	}
+	if d.Reason == challenge.LostIndex && d.Length == 0 && err == nil { // the lost node is at the name's far end
+		return r.healCatalogUnder(cmp.Or(d.Name, r.name))
+	}
 	switch {
 	case e == nil: // it was removed after the audit
 		return err
@@ -189,6 +192,18 @@ func (r *repair) healFileTree(e *volume.Entry) error {
 		return err
 	}
 	return r.sendLost(e.Root, p.survey, mismatch(fmt.Sprintf("the tree of %q", e.Name), "it does not come out the same, as after an insert or a cut"))
+}
+
+func (r *repair) healCatalogUnder(name string) error {
+	for _, err := range r.index.Under(name) {
+		if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
+			err = r.healCatalog(lost.Subtree)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // healCatalog rebuilds a lost run of entries. Their places are in the Huffman tree.

@@ -53,13 +53,22 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 	return next
 }
 
-// recheck comes before a sample of the whole volume. While the witness is still damaged,
-// that one block settles it. Otherwise the suspect files get a full audit.
+// recheck comes before a sample while damage is known, and ends with a full audit of the
+// same scope. Nothing less clears it: files share blocks, and names change.
 func (a *audit) recheck(s *session, head *volume.SignedHead) error {
-	known := s.state.Suspicion
-	if known == nil || a.challenge.Full || len(a.challenge.Names) > 0 {
+	if s.state.Suspicion == nil || a.challenge.Full {
 		return nil
 	}
+	if len(a.challenge.Names) == 0 {
+		if err := a.confirm(s, head, s.state.Suspicion); err != nil {
+			return err
+		}
+	}
+	return a.blame(head, a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Full: true, Names: a.challenge.Names}))
+}
+
+// confirm looks where the damage was, which settles it cheaply as long as it is there.
+func (a *audit) confirm(s *session, head *volume.SignedHead, known *suspicion) error {
 	if known.Version == head.Version && len(known.Witness) > 0 {
 		err := a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Blocks: known.Witness})
 		if errors.Is(err, ErrDamaged) && len(known.Ranges) > 0 {
@@ -79,11 +88,11 @@ func (a *audit) recheck(s *session, head *volume.SignedHead) error {
 			c.Names = append(c.Names, string(r.Name))
 		}
 	}
-	if len(c.Names) == 0 && len(known.Ranges) > 0 { // the files have been removed
+	if len(c.Names) == 0 {
 		return nil
 	}
 	err := a.put(s, head, c)
-	a.result.Complete = a.result.Complete && len(c.Names) == 0
+	a.result.Complete = false
 	if errors.Is(err, challenge.ErrNoSuchName) {
 		return nil
 	}

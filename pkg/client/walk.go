@@ -69,7 +69,9 @@ func (a *audit) putWithWalk(s *session, head *volume.SignedHead) error {
 	case transport.CodeOf(err) == codes.NotFound && s.hasExpired(w.Version):
 		n, err, a.result = 0, nil, sampled
 	case verdict == Damaged:
-		a.version = w.Version
+		if a.version = w.Version; a.result.BlocksChecked+a.result.SmallFilesChecked < n {
+			n = 0 // the answer broke off, and the rest of the share is unproved
+		}
 	case verdict != Intact: // the same share is due again
 		return err
 	}

@@ -84,3 +84,39 @@ func TestKnownDamageOutlastsASampleThatMissesIt(t *testing.T) {
 	}
 	f.spoiled = false
 }
+
+func TestOnlyAFullAuditClearsKnownDamage(t *testing.T) {
+	f := setUp(t)
+	f.put("a", random(1, 80*block))
+	f.put("clone", random(1, 80*block))
+	f.flip("a", block)
+	f.requireVerdict(client.Damaged, client.AuditOptions{Full: true, Names: []string{"a"}})
+	tiny := client.AuditOptions{Confidence: 0.001, Loss: 0.5, Names: []string{"a"}}
+	f.requireVerdict(client.Damaged, tiny)
+	Must(f.Remove(t.Context(), "a"))
+	tiny.Names = nil
+	withholding := &cheat{reply: func(req, _ any) error {
+		if _, ok := req.(*pb.GetNodesRequest); ok {
+			return errors.New("no")
+		}
+		return nil
+	}}
+	if d := f.through(withholding, 0).requireVerdict(client.Damaged, tiny).Damage; d[0].Name != "clone" {
+		t.Errorf("got %v", d)
+	}
+}
+
+func TestAWalkDoesNotCountAShareThatBrokeOff(t *testing.T) {
+	f := setUp(t)
+	f.put("big", random(1, 40*block))
+	cutting := &cheat{answer: func(_ context.Context, req *pb.ProveRequest, honest []byte) ([]byte, error) {
+		var c challenge.Challenge
+		if err := c.UnmarshalBinary(req.GetChallenge()); len(c.Blocks) == 0 {
+			return honest, err
+		}
+		return honest[:len(honest)-20], nil
+	}}
+	if c := f.through(cutting, 0).requireVerdict(client.Damaged, walking(8)).Coverage; c.Covered != 0 {
+		t.Errorf("got %+v", c)
+	}
+}
