@@ -44,7 +44,7 @@ func newExchange(w http.ResponseWriter, r *http.Request) *exchange {
 func (x *exchange) Read(b []byte) (int, error) {
 	_ = x.control.SetReadDeadline(time.Now().Add(stallWait)) // a connection that has no deadlines still works
 	n, err := x.request.Body.Read(b)
-	if err != nil && err != io.EOF { //nolint:errorlint // only the bare value marks the end
+	if err != nil && err != io.EOF { // only the bare value marks the end
 		return n, refusal(http.StatusBadRequest, "the body is not whole, so nothing was stored: %w", err)
 	}
 	// Left in force, it would cancel the request while the rest is being stored.

@@ -65,7 +65,8 @@ func writeMaster(dir string, master [32]byte, passphrase string) error {
 	}
 	salt := make([]byte, saltSize)
 	rand.Read(salt)
-	return durable.WriteFile(path, []byte(armor.SealedKey.Encode(passphraseCipher(passphrase, salt).Seal(salt, zeroNonce, master[:], nil))+"\n"))
+	sealed := passphraseCipher(passphrase, salt).Seal(salt, zeroNonce, master[:], nil) //nolint:gosec // the fresh salt makes a fresh key
+	return durable.WriteFile(path, []byte(armor.SealedKey.Encode(sealed)+"\n"))
 }
 
 // ChangePassphrase seals the master key anew. Either passphrase may be empty, for none.

@@ -125,7 +125,8 @@ func (r *record) add(p point, audit report.Audit, result *client.AuditResult) {
 	}
 	if p.State == damaged { // a false answer names nothing
 		r.DamagedBlocks = max(r.DamagedBlocks, 1)
-	} else if p.State == intact {
+	}
+	if p.State == intact {
 		r.LastIntact = p.Time
 	}
 	if len(audit.Damaged) > maxRanges {
