@@ -28,7 +28,7 @@ linters:
         pure:
           files:
             - "**/pkg/{bls,bplusht,hht,vfc,challenge}/*.go"
-            - "**/internal/{ctg1,digest,parallel,seal,volume,wire}/*.go"
+            - "**/internal/{ctg1,digest,erasure,parallel,seal,volume,wire}/*.go"
             - "!$test"
           deny:
             - { pkg: os, desc: these packages touch no disk }
@@ -39,12 +39,13 @@ linters:
             - { pkg: google.golang.org/grpc, desc: these packages touch no network }
         servers:
           files:
-            - "**/internal/{boltdb,cli,css,csscli,kmc,kmccli,pki,store,transport}/*.go"
+            - "**/internal/{boltdb,cli,cluster,css,csscli,kmc,kmccli,node,pki,store,transport}/*.go"
             - "**/cmd/{css,kmc}/*.go"
             - "!$test"
           deny:
             - { pkg: github.com/holdfast-pdp/holdfast/pkg/client, desc: a server never imports the agent }
             - { pkg: github.com/holdfast-pdp/holdfast/internal/agentcli, desc: a server never imports the agent }
+            - { pkg: github.com/holdfast-pdp/holdfast/internal/report, desc: a server never imports the agent }
             - { pkg: github.com/holdfast-pdp/holdfast/internal/seal, desc: a server never sees a content key }
         client:
           files: ["**/pkg/client/*.go", "!$test"]

@@ -6,7 +6,7 @@ ifeq ($(origin PATH),command line)
 $(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
 endif
 
-.PHONY: build test lint generate soak demo bench install clean
+.PHONY: build test lint generate soak demo demo-cluster bench install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -31,7 +31,13 @@ generate:
 demo: build
 	bin/tvm-agent demo $(if $(DATA),"$(DATA)")
 
-# Needs Linux, restic and 25 GiB of free disk. See docs/performance.md.
+demo-cluster: build $(if $(shell command -v etcd),,bin/etcd)
+	go run ./test/demo -bin bin
+
+bin/etcd: tools/etcd/go.mod
+	go build -modfile=tools/etcd/go.mod -o $@ go.etcd.io/etcd/server/v3
+
+# Needs Linux, restic, etcd and 25 GiB of free disk. See docs/performance.md.
 bench: build
 	go run ./test/bench -bin bin $(BENCH)
 

@@ -78,3 +78,34 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps failing calls. Its log says why."
+
+  - name: holdfast-cluster
+    rules:
+      # By a tenant's or an auditor's own audits.
+      - alert: HoldfastNoSpareNode
+        expr: holdfast_watch_spare_nodes <= 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The volume {{ $labels.tenant }}/{{ $labels.volume }} can lose no more nodes."
+
+      - alert: HoldfastNodeAway
+        expr: max(holdfast_cluster_nodes{state="away"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A node is away. If it is lost, 'css cluster replace' rebuilds its pieces."
+
+      - alert: HoldfastNodeCutOff
+        expr: holdfast_cluster_etcd_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} can't reach etcd, and takes no writes."
+
+      # Damage that can be rebuilt is gone by then.
+      - alert: HoldfastClusterNotHealing
+        expr: max(holdfast_cluster_shares{state=~"damaged|rollback"}) > 0 or max(holdfast_cluster_mending_failures) > 0
+        for: 1h
+        labels: {severity: critical}
+        annotations:
+          summary: "The cluster does not heal by itself. 'css cluster status' says why."

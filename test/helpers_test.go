@@ -6,11 +6,12 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -70,15 +71,23 @@ func awaitText(t *testing.T, url, text string) {
 	Eventually(t, url+" has "+text, func() bool { return strings.Contains(fetch(t, url), text) })
 }
 
-func freeAddress(t *testing.T) string {
-	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
-	defer listener.Close()
-	return listener.Addr().String()
-}
+func freeAddress(t *testing.T) string { return Must(rig.FreeAddress(t.Context())) }
 
 // background runs a program that is not ours until the test ends.
 func background(t *testing.T, program string, args ...string) {
 	cmd := exec.CommandContext(t.Context(), need(t, program), args...)
 	Check(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
+}
+
+// clusterRules begins the last group of the alert rules.
+const clusterRules = "name: holdfast-cluster"
+
+// requireMetrics checks that some program has each metric that rules use.
+func requireMetrics(t *testing.T, rules, exposed string) {
+	t.Helper()
+	names := regexp.MustCompile(`holdfast_\w+`).FindAllString(rules, -1)
+	if missing := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return strings.Contains(exposed, "# TYPE "+name+" ") }); len(missing) > 0 || len(names) == 0 {
+		t.Errorf("of the %d metrics in the rules, no program has %q", len(names), missing)
+	}
 }

@@ -12,7 +12,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -181,11 +180,8 @@ func TestPrometheusFiresTheDamageAlerts(t *testing.T) {
 		Must(rig.Output(lint))
 	}
 	rules := Must(filepath.Abs("../configs/alerts.yml"))
-	for _, name := range regexp.MustCompile(`holdfast_(watch|css|rpc)\w+`).FindAllString(string(Must(os.ReadFile(rules))), -1) {
-		if !strings.Contains(strings.Join(exposed, ""), "# TYPE "+name+" ") {
-			t.Errorf("a rule uses %s, which no program has", name)
-		}
-	}
+	single, _, _ := strings.Cut(string(Must(os.ReadFile(rules))), clusterRules)
+	requireMetrics(t, single, strings.Join(exposed, ""))
 
 	config, address := r.DirOf("prometheus.yml"), freeAddress(t)
 	Check(t, os.WriteFile(config, fmt.Appendf(nil, `

@@ -31,6 +31,8 @@ type world struct {
 	random *rand.Rand
 	// size bounds a large file.
 	size int
+	// flags go to every command.
+	flags []string
 
 	latest       files
 	acknowledged map[uint64]files
@@ -38,8 +40,8 @@ type world struct {
 
 const keptVersions = 3
 
-func newWorld(t *testing.T, r *rig.Rig, seed uint64, size int) *world {
-	w := &world{t: t, rig: r, random: rand.New(rand.NewPCG(seed, 0)), size: size, latest: files{}, acknowledged: map[uint64]files{}}
+func newWorld(t *testing.T, r *rig.Rig, seed uint64, size int, flags ...string) *world {
+	w := &world{t: t, rig: r, random: rand.New(rand.NewPCG(seed, 0)), size: size, flags: flags, latest: files{}, acknowledged: map[uint64]files{}}
 	for i := range 40 {
 		w.latest[fmt.Sprint("small-", i)] = w.bytes(1 + w.random.IntN(500))
 	}
@@ -97,7 +99,7 @@ var steps = []struct {
 }{{"put", (*world).put}, {"update", (*world).update}, {"rebalance", (*world).rebalance}, {"gc", (*world).collect}}
 
 func (w *world) command(s step) (*exec.Cmd, *bytes.Buffer) {
-	cmd, out := w.rig.Command(w.t.Context(), "tvm-agent", append([]string{"--json"}, s.args...)...), new(bytes.Buffer)
+	cmd, out := w.rig.Command(w.t.Context(), "tvm-agent", slices.Concat([]string{"--json"}, w.flags, s.args)...), new(bytes.Buffer)
 	cmd.Stdout, cmd.Stderr = out, new(bytes.Buffer)
 	return cmd, out
 }
@@ -129,7 +131,7 @@ func (w *world) complete(s step) {
 
 func (w *world) agent(args ...string) []byte {
 	w.t.Helper()
-	out, err := rig.Output(w.rig.Command(w.t.Context(), "tvm-agent", args...))
+	out, err := rig.Output(w.rig.Command(w.t.Context(), "tvm-agent", slices.Concat(w.flags, args)...))
 	Check(w.t, err)
 	return out
 }

@@ -24,7 +24,7 @@ import (
 // An agent holds the settings that all commands share.
 type agent struct {
 	dir, volume, kmc, css string
-	timeout               time.Duration
+	timeout, nodeTimeout  time.Duration
 	json                  bool
 
 	// store is the folder of the servers inside this process, if they are.
@@ -58,6 +58,7 @@ proof; 4 no verdict, the server did not answer; 5 some sources could not be read
 	flags.StringVar(&a.kmc, "kmc", "", "the KMC's `HOST:PORT` (default the one given at enrolment)")
 	flags.StringVar(&a.css, "css", "", "the storage server's `HOST:PORT` (default the one given at enrolment)")
 	flags.DurationVar(&a.timeout, "timeout", 30*time.Second, "give up when the server stays silent for this long")
+	flags.DurationVar(&a.nodeTimeout, "node-timeout", 1500*time.Millisecond, "in a cluster, go on without a node whose first answer is this much later than the others'")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	root.AddCommand(a.enrollCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.rmCommand(), a.auditCommand(), a.demoCommand())
 	root.AddCommand(a.editCommands()...)
@@ -97,10 +98,10 @@ func (a *agent) withVolume(cmd *cobra.Command, do func(*client.Volume) error) er
 
 // withClient calls do with the local servers running, if the agent has them.
 func (a *agent) withClient(cmd *cobra.Command, do func(*client.Client) error) (err error) {
-	if a.timeout <= 0 {
-		return cli.Usagef("--timeout must be more than zero, not %v", a.timeout)
+	if least := min(a.timeout, a.nodeTimeout); least <= 0 {
+		return cli.Usagef("--timeout and --node-timeout must be more than zero, not %v", least)
 	}
-	options := client.Options{KMC: a.kmc, CSS: a.css, Timeout: a.timeout, Warn: func(err error) { a.warn(cmd, err.Error()) }}
+	options := client.Options{KMC: a.kmc, CSS: a.css, Timeout: a.timeout, NodeTimeout: a.nodeTimeout, Warn: func(err error) { a.warn(cmd, err.Error()) }}
 	servers, err := a.startLocal(cmd)
 	if err != nil {
 		return err
@@ -155,7 +156,7 @@ func (a *agent) report(w io.Writer, asJSON any, asText func(io.Writer)) error {
 
 func (a *agent) snapshot(s client.Snapshot) report.Snapshot { return report.OfSnapshot(a.volume, s) }
 
-func printDamage(w io.Writer, damage []report.Damage) {
+func printDamage(w io.Writer, damage []cli.Damage) {
 	for _, d := range damage {
 		fmt.Fprintf(w, "  %v\n", d)
 	}

@@ -46,7 +46,8 @@ million; --full challenges them all.
 An auditor names a tenant, or several; with none it audits all that it has grants for.
 
 It exits with 0 if proved, 3 on damage, a rollback or a false proof, and 4 if the
-server did not answer.`,
+server did not answer. In a cluster each node is audited: 0 means that all are proved,
+3 that one is damaged, and 4 that one is unverified.`,
 		Example: `  tvm-agent audit
   tvm-agent audit --full vm/disk.img
   tvm-agent audit --confidence 0.999 --loss 0.001 --json
@@ -115,6 +116,8 @@ func (a *agent) reportAudit(w io.Writer, r report.Audit) error {
 
 func printAudit(w io.Writer, volume string, r report.Audit) {
 	switch {
+	case r.Cluster != nil && r.Verdict != client.Rollback:
+		printCluster(w, volume, r)
 	case r.Verdict == client.Unreachable:
 		fmt.Fprintf(w, "unreachable: no verdict on the volume %s, because the server did not answer\n", volume)
 	case r.Verdict == client.Rollback:
@@ -140,16 +143,37 @@ func printAudit(w io.Writer, volume string, r report.Audit) {
 	}
 }
 
+func printCluster(w io.Writer, volume string, r report.Audit) {
+	verdict := map[bool]client.Verdict{true: "unverified", false: r.Verdict}[r.Verdict == client.Unreachable]
+	fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", verdict, r.Version, volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
+	width := len(slices.MaxFunc(r.Cluster.Nodes, func(a, b report.Node) int { return len(a.Name) - len(b.Name) }).Name)
+	for _, n := range r.Cluster.Nodes {
+		fmt.Fprintf(w, "  %-*s  %v\n", width, n.Name, n)
+		for _, d := range r.Damaged {
+			if d.Node == n.Name {
+				d.Node = ""
+				fmt.Fprintf(w, "    %v\n", d)
+			}
+		}
+	}
+	fmt.Fprintf(w, "the volume is on %s nodes, and %s\n", r.Cluster.Shards, cli.Spare(r.Cluster.Spare))
+	printCoverage(w, r)
+}
+
 func printCoverage(w io.Writer, r report.Audit) {
 	if r.Truncated {
 		fmt.Fprintln(w, "  and more")
 	}
-	fmt.Fprintf(w, "checked %s of %s and %s of %s; the server sent %s\n", cli.Number(r.BlocksChecked), cli.Count(r.Blocks, "block"),
-		cli.Number(r.SmallFilesChecked), cli.Count(r.SmallFiles, "small file"), cli.Bytes(r.ProofBytes))
+	sender := "; the server"
+	if r.Cluster != nil {
+		sender = " on each node that answered; they"
+	}
+	fmt.Fprintf(w, "checked %s of %s and %s of %s%s sent %s\n", cli.Number(r.BlocksChecked), cli.Count(r.Blocks, "block"),
+		cli.Number(r.SmallFilesChecked), cli.Count(r.SmallFiles, "small file"), sender, cli.Bytes(r.ProofBytes))
 	switch sampled := r.Confidence > 0; {
 	case sampled && r.Verdict == client.Intact:
 		fmt.Fprintf(w, "a loss of %s or more would have shown with %s confidence; --full checks everything\n", percent(r.Loss), percent(r.Confidence))
-	case sampled:
+	case sampled && r.Verdict != client.Unreachable:
 		fmt.Fprintln(w, "this was a sample; --full finds all the damage")
 	}
 }

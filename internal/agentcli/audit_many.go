@@ -49,7 +49,7 @@ type manyJSON struct {
 type volumeDamage struct {
 	Tenant string `json:"tenant"`
 	Volume string `json:"volume"`
-	report.Damage
+	cli.Damage
 }
 
 var bestToWorst = []client.Verdict{client.Intact, client.Unreachable, client.Damaged, client.Rollback}
@@ -115,7 +115,7 @@ func auditAmongMany(ctx context.Context, v *client.Volume, options client.AuditO
 
 func printMany(w io.Writer, results []report.Audit) {
 	for _, r := range results {
-		if name := cli.Name(r.Tenant + "/" + r.Volume); r.Verdict == client.Unreachable {
+		if name := cli.Name(r.Tenant + "/" + r.Volume); r.Verdict == client.Unreachable && r.Cluster == nil {
 			fmt.Fprintf(w, "no verdict on the volume %s: %s\n", name, cli.Line(r.Error))
 		} else {
 			printAudit(w, name, r)

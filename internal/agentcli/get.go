@@ -71,9 +71,9 @@ func (a *agent) reportGet(w io.Writer, name string, r *client.GetResult) error {
 	return a.report(w, struct {
 		report.Snapshot
 		cli.JSONName
-		Files   uint64          `json:"files"`
-		Bytes   uint64          `json:"bytes"`
-		Damaged []report.Damage `json:"damaged"`
+		Files   uint64       `json:"files"`
+		Bytes   uint64       `json:"bytes"`
+		Damaged []cli.Damage `json:"damaged"`
 	}{a.snapshot(r.Snapshot), cli.NameInJSON(name), r.Files, r.Bytes, report.OfDamage(r.Damage)}, func(w io.Writer) {
 		if len(r.Damage) == 0 {
 			fmt.Fprintf(w, "got %s from version %d (%s, %s)\n", cli.Name(name), r.Version, cli.Count(r.Files, "file"), cli.Bytes(r.Bytes))

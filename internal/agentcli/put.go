@@ -13,6 +13,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/internal/textfile"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -28,6 +29,7 @@ interrupted put. It exits with 5 if some sources could not be read.`,
 		Example: `  tvm-agent put /etc
   tvm-agent put ~/work --delete --exclude '*.o' --exclude cache/
   tvm-agent put /dev/vg0/snapshot vm/disk.img
+  tvm-agent put /srv --volume safe --shards 3+2
   pg_dump shop | tvm-agent put - db/shop.sql`,
 		Args: cli.Args(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -55,11 +57,24 @@ interrupted put. It exits with 5 if some sources could not be read.`,
 		},
 	}
 	flags.register(cmd.Flags())
+	cmd.Flags().Var((*shardsFlag)(&flags.Shards), "shards", "for a new volume: spread it over N+K nodes of a cluster, any N of which can give it back")
 	cmd.Flags().Var(&flags.blockSize, "block-size", "for a new volume: the size of a block, 16KiB to 1MiB (default 128KiB)")
 	cmd.Flags().Var(&flags.smallLimit, "small-limit", "for a new volume: the largest file that is audited whole (default 32KiB)")
 	cmd.Flags().BoolVar(&flags.Unencrypted, "no-encryption", false, "for a new volume: let the server and auditors read the contents")
 	return cmd
 }
+
+type shardsFlag client.Shards
+
+func (f *shardsFlag) Set(text string) error {
+	shards, err := volume.ParseShards(text)
+	*f = shardsFlag(shards)
+	return err
+}
+
+func (f *shardsFlag) String() string { return strings.TrimPrefix(client.Shards(*f).String(), "0+0") }
+
+func (*shardsFlag) Type() string { return "N+K" }
 
 type putFlags struct {
 	client.PutOptions

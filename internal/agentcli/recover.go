@@ -74,8 +74,12 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 			fmt.Fprintln(w, "the server offers:")
 			printVersions(w, []client.Version{r.Offered}, "")
 		}
-		fmt.Fprintln(w, "it has lost:")
-		printVersions(w, r.Lost, "")
+		if len(r.Lost) > 0 {
+			fmt.Fprintln(w, "it has lost:")
+			printVersions(w, r.Lost, "")
+		} else {
+			fmt.Fprintln(w, "only etcd was rolled back, and no version is lost")
+		}
 		switch {
 		case r.Put != nil:
 			fmt.Fprintf(w, "recovered as version %d, with %s stored again (sent %s)\n", r.Version, cli.Name(put.Name), cli.Bytes(put.BytesSent))

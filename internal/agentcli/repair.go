@@ -40,10 +40,10 @@ func (a *agent) reportRepair(w io.Writer, v *client.Volume, r *client.RepairResu
 	audit, found := report.OfAudit(v.Tenant(), v.Name(), client.AuditOptions{Full: true}, r.Audit, cause), report.OfDamage(r.Found)
 	return a.report(w, struct {
 		report.Audit
-		Found      []report.Damage `json:"found"`
-		BlocksSent uint64          `json:"blocks_sent"`
-		NodesSent  uint64          `json:"nodes_sent"`
-		BytesSent  uint64          `json:"bytes_sent"`
+		Found      []cli.Damage `json:"found"`
+		BlocksSent uint64       `json:"blocks_sent"`
+		NodesSent  uint64       `json:"nodes_sent"`
+		BytesSent  uint64       `json:"bytes_sent"`
 	}{audit, found, r.Blocks, r.Nodes, r.BytesSent}, func(w io.Writer) {
 		if len(found) > 0 {
 			fmt.Fprintln(w, "found:")

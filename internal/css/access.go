@@ -54,16 +54,19 @@ func (s *Server) grantsOf(ctx context.Context, auditor string) ([]*volume.Signed
 		if slices.ContainsFunc(cache.grants, func(old *volume.SignedGrant) bool { return bytes.Equal(old.Bytes, g.Bytes) }) {
 			return false
 		}
-		keys, err := s.keysOf(ctx, g.Tenant, g.KeyEpoch)
+		keys, err := s.KeysOf(ctx, g.Tenant, g.KeyEpoch)
 		return g.Auditor != auditor || err != nil || g.Verify(keys) != nil
 	})
 	return cache.grants, nil
 }
 
-// readable is transport.ReadableVolume. Before it refuses an auditor it asks the KMC
+// Readable is transport.ReadableVolume. Before it refuses an auditor it asks the KMC
 // again, so that a new grant works at once.
-func (s *Server) readable(ctx context.Context, ref *pb.VolumeRef) (volume.ID, error) {
+func (s *Server) Readable(ctx context.Context, ref *pb.VolumeRef) (volume.ID, error) {
 	id, err := transport.ReadableVolume(ctx, ref, s.grantsOf)
+	if transport.Caller(ctx).Role == pki.Server && err == nil {
+		return id, s.checkPeer(ctx, id)
+	}
 	if entry, cached := s.grants.Load(transport.Caller(ctx).Name); err != nil && cached {
 		cache := entry.(*grantCache)
 		cache.mu.Lock()

@@ -105,7 +105,7 @@ func propose(t *vfc.Tracker, names []string) *pb.Proposal {
 
 // GetCounts implements the service.
 func (s *Server) GetCounts(ctx context.Context, req *pb.GetCountsRequest) (*pb.GetCountsResponse, error) {
-	id, err := s.readable(ctx, req.GetVolume())
+	id, err := s.Readable(ctx, req.GetVolume())
 	if err != nil {
 		return nil, err
 	}

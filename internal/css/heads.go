@@ -20,7 +20,11 @@ import (
 
 // GetHeads implements the service.
 func (s *Server) GetHeads(ctx context.Context, req *pb.GetHeadsRequest) (*pb.GetHeadsResponse, error) {
-	id, err := s.readable(ctx, req.GetVolume())
+	id, err := s.Readable(ctx, req.GetVolume())
+	if err != nil {
+		return nil, err
+	}
+	decision, err := s.sync(ctx, id)
 	if err != nil {
 		return nil, err
 	}
@@ -28,13 +32,15 @@ func (s *Server) GetHeads(ctx context.Context, req *pb.GetHeadsRequest) (*pb.Get
 	if err != nil {
 		return nil, err
 	}
-	resp := &pb.GetHeadsResponse{More: more}
+	resp := &pb.GetHeadsResponse{More: more, Decision: decision}
 	if resp.PowersBlockSizes, err = s.coverage(ctx, id.Tenant); err != nil {
 		return nil, err
 	}
-	if nonce := req.GetNonce(); len(nonce) > 0 && len(nonce) <= 64 && !more {
-		if len(heads) > 0 {
-			resp.LatestVersion = heads[len(heads)-1].Version
+	// A node that has joined anew may be behind its own old receipts, so it speaks for etcd too.
+	placement, err := s.store.Volume(id).Placement()
+	if nonce := req.GetNonce(); len(nonce) > 0 && len(nonce) <= 64 && !more && err == nil && (placement.Record == nil || decision != nil) {
+		if resp.LatestVersion = decision.GetVersion(); len(heads) > 0 {
+			resp.LatestVersion = max(resp.LatestVersion, heads[len(heads)-1].Version)
 		}
 		if resp.Offer, err = s.identity.Endorse(pki.Offer(id, resp.LatestVersion, nonce)); err != nil {
 			return nil, err
@@ -55,24 +61,24 @@ func (s *Server) Commit(ctx context.Context, req *pb.CommitRequest) (*pb.CommitR
 	if err != nil {
 		return nil, transport.Invalid(err)
 	}
-	id, err := transport.OwnVolume(ctx, &pb.VolumeRef{Tenant: head.Tenant, Volume: head.Volume})
-	if err != nil {
+	if _, err := transport.OwnVolume(ctx, &pb.VolumeRef{Tenant: head.Tenant, Volume: head.Volume}); err != nil {
 		return nil, err
 	}
-	receipt, err := s.commit(ctx, head, s.store.Volume(id).Commit)
+	receipt, err := s.commit(ctx, head.Previous, []*volume.SignedHead{head}, req.GetTrial())
 	return &pb.CommitResponse{Receipt: receipt}, err
 }
 
-// commit checks a head's signature, has it stored, and signs the receipt.
-func (s *Server) commit(ctx context.Context, head *volume.SignedHead, store func(*volume.SignedHead) error) (*pb.Endorsement, error) {
-	keys, err := s.keysOf(ctx, head.Tenant, head.KeyEpoch)
+// commit checks the last head's signature, has the chain stored, and signs the receipt.
+func (s *Server) commit(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) (*pb.Endorsement, error) {
+	head := chain[len(chain)-1]
+	keys, err := s.KeysOf(ctx, head.Tenant, head.KeyEpoch)
 	if err != nil {
 		return nil, err
 	}
 	if err := head.Verify(keys...); err != nil {
 		return nil, transport.Invalid(err)
 	}
-	if err := store(head); err != nil {
+	if err := s.place(ctx, replaces, chain, trial); err != nil || trial {
 		return nil, err
 	}
 	s.config.Log.Info("committed", "tenant", head.Tenant, "volume", head.Volume, "version", head.Version, "change", head.Change.Op.String())
@@ -103,6 +109,7 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	var replaces digest.Hash
 	copy(replaces[:], req.GetReplaces())
 	var chain []*volume.SignedHead
+	trial := req.GetTrial()
 	for ; err == nil; req, err = stream.Recv() {
 		more, err := volume.ParseChain(id, req.GetHeads())
 		if err == nil && len(chain) > 0 && !more[0].Follows(chain[len(chain)-1]) || len(chain)+len(more) > maxRecovered {
@@ -115,24 +122,24 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	if err := s.checkReplaceable(stream.Context(), id, chain); err != nil {
+	if err := s.CheckReplaceable(stream.Context(), id, chain); err != nil {
 		return err
 	}
-	receipt, err := s.commit(stream.Context(), chain[len(chain)-1], func(*volume.SignedHead) error { return s.store.Volume(id).Recover(replaces, chain) })
+	receipt, err := s.commit(stream.Context(), replaces, chain, trial)
 	if err != nil {
 		return err
 	}
 	return stream.SendAndClose(&pb.RecoverResponse{Receipt: receipt})
 }
 
-// checkReplaceable refuses a chain that would overwrite the head that the KMC has. A tenant
+// CheckReplaceable refuses a chain that would overwrite the head that the KMC has. A tenant
 // could otherwise make its auditors see a rollback.
-func (s *Server) checkReplaceable(ctx context.Context, id volume.ID, chain []*volume.SignedHead) error {
+func (s *Server) CheckReplaceable(ctx context.Context, id volume.ID, chain []*volume.SignedHead) error {
 	latest, err := s.store.Volume(id).Latest()
 	if latest == nil || latest.Version < chain[0].Version {
 		return err
 	}
-	lodged, err := s.lodged(ctx, id)
+	lodged, err := s.Lodged(ctx, id)
 	if lodged == nil || lodged.Version < chain[0].Version {
 		return err
 	}
@@ -142,8 +149,8 @@ func (s *Server) checkReplaceable(ctx context.Context, id volume.ID, chain []*vo
 	return nil
 }
 
-// lodged returns the KMC's head of a volume, or nil.
-func (s *Server) lodged(ctx context.Context, id volume.ID) (*volume.SignedHead, error) {
+// Lodged returns the KMC's head of a volume, or nil.
+func (s *Server) Lodged(ctx context.Context, id volume.ID) (*volume.SignedHead, error) {
 	ctx, cancel := context.WithTimeout(ctx, kmcWait)
 	defer cancel()
 	resp, err := s.kmc.GetHead(ctx, &pb.GetHeadRequest{Volume: &pb.VolumeRef{Tenant: id.Tenant, Volume: id.Volume}}, grpc.WaitForReady(true))

@@ -36,7 +36,7 @@ func (s source) Powers(epoch uint32) (*bls.Powers, error) { return s.powers(epoc
 
 // Prove implements the service.
 func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[pb.ProveResponse]) error {
-	id, err := s.readable(stream.Context(), req.GetVolume())
+	id, err := s.Readable(stream.Context(), req.GetVolume())
 	if err != nil {
 		return err
 	}
@@ -50,6 +50,9 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	}
 	defer done()
 	v := s.store.Volume(id)
+	if err := s.reach(stream.Context(), v, req.GetVersion(), c.Piece); err != nil {
+		return err
+	}
 	hold, err := v.Hold()
 	if err != nil {
 		return err
@@ -70,9 +73,12 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	head := heads[0]
 
 	out := &answerWriter{stream: stream, transcript: pki.NewTranscript(head.Hash, req.GetChallenge()), sent: time.Now()}
-	out.granted = func() error { _, err := s.readable(stream.Context(), req.GetVolume()); return err }
+	out.granted = func() error {
+		_, err := s.Readable(stream.Context(), req.GetVolume())
+		return cmp.Or(err, checkPiece(v, c.Piece))
+	}
 	src := source{v, func(epoch uint32) (*bls.Powers, error) {
-		return s.powersOf(id.Tenant, epoch, head.Params.StoredBlockSize())
+		return s.PowersOf(id.Tenant, epoch, head.Params.StoredBlockSize())
 	}}
 	if err := challenge.Prove(out, c, head.Bytes, src); err != nil {
 		return err
@@ -87,6 +93,22 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}, Proposal: s.count(v, c.Names)})
 }
 
+// reach returns an error if the server is not the one to prove a piece of a version: it is a
+// node that holds another piece, or that has not caught up.
+func (s *Server) reach(ctx context.Context, v store.Volume, version uint64, piece int) error {
+	placement, err := v.Placement()
+	has := func() bool {
+		latest, err := v.Latest()
+		return err != nil || latest != nil && latest.Version >= version // an error is for the proof to meet
+	}
+	if placement.Record != nil && !has() {
+		if _, err = s.sync(ctx, v.ID()); err == nil && !has() {
+			err = status.Errorf(codes.Unavailable, "it is catching up with version %d", version)
+		}
+	}
+	return cmp.Or(err, checkPiece(v, piece))
+}
+
 // turnToProve waits until the caller has fewer than its share of proofs under way.
 // Each party has its own share, so none can keep another waiting.
 func (s *Server) turnToProve(ctx context.Context) (done func(), _ error) {
@@ -99,7 +121,7 @@ func (s *Server) turnToProve(ctx context.Context) (done func(), _ error) {
 type answerWriter struct {
 	stream     grpc.ServerStreamingServer[pb.ProveResponse]
 	transcript pki.Transcript
-	granted    func() error // a long answer must not outlast a grant
+	granted    func() error // a long answer must not outlast a grant, or the holding of the piece
 	pending    []byte
 	sent       time.Time
 }

@@ -16,7 +16,7 @@ import (
 // open checks a request that names objects of a volume by their hashes. The table
 // of permissions lets an auditor come here for nodes only.
 func (s *Server) open(ctx context.Context, ref *pb.VolumeRef, list [][]byte) (store.Volume, []digest.Hash, error) {
-	id, err := s.readable(ctx, ref)
+	id, err := s.Readable(ctx, ref)
 	if err != nil {
 		return store.Volume{}, nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"strings"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
 const (
@@ -70,6 +72,9 @@ func (s *Server) scrubIfDue(ctx context.Context) error {
 		if state.At = at; damage != nil {
 			if state.Found++; state.Found <= maxLoggedDamage {
 				s.config.Log.Error("the scrub found damage; the tenant's 'tvm-agent repair' heals it", "what", damage)
+			}
+			if tenant, name, _ := strings.Cut(at.Volume, "/"); s.cluster != nil {
+				s.cluster.Damaged(volume.ID{Tenant: tenant, Volume: name})
 			}
 		}
 		if s.scrub.set(state); time.Since(saved) > saveScrubEvery {

@@ -66,6 +66,7 @@ type Server struct {
 	grants   sync.Map // auditor → *grantCache
 	revoked  atomic.Pointer[map[pki.KeyID]bool]
 	scrub    scrubber
+	cluster  Cluster // nil on a single server
 }
 
 // Open opens the server in config.Dir, and first enrols it if it is new.
@@ -168,6 +169,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, metrics prome
 		Revoked: func(key pki.KeyID) bool { return (*s.revoked.Load())[key] },
 	})
 	pb.RegisterStorageServiceServer(server, s)
+	if s.cluster != nil {
+		pb.RegisterClusterServiceServer(server, s.cluster)
+		chores.Go(func() { s.cluster.Run(ctx, listener.Addr(), metrics) })
+	}
 	return server.Run(ctx, listener)
 }
 

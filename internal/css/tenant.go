@@ -64,9 +64,9 @@ func storedPowers(st *store.Store, name string, epoch uint32) (*bls.Powers, erro
 	return powers, nil
 }
 
-// keysOf returns a tenant's public keys, up to an epoch at least. It asks the KMC only
+// KeysOf returns a tenant's public keys, up to an epoch at least. It asks the KMC only
 // for one that it has not seen, so that known tenants can work while the KMC is down.
-func (s *Server) keysOf(ctx context.Context, name string, epoch uint32) (_ volume.Keys, err error) {
+func (s *Server) KeysOf(ctx context.Context, name string, epoch uint32) (_ volume.Keys, err error) {
 	t := s.tenant(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -103,8 +103,8 @@ func (s *Server) fetchKeys(ctx context.Context, t *tenant) error {
 	return err
 }
 
-// powersOf returns the powers of a tenant's key, if they cover blocks of the given size.
-func (s *Server) powersOf(name string, epoch uint32, blockSize int) (_ *bls.Powers, err error) {
+// PowersOf returns the powers of a tenant's key, if they cover blocks of the given size.
+func (s *Server) PowersOf(name string, epoch uint32, blockSize int) (_ *bls.Powers, err error) {
 	t := s.tenant(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -122,10 +122,10 @@ func (s *Server) powersOf(name string, epoch uint32, blockSize int) (_ *bls.Powe
 
 // coverage returns, for each key epoch, the longest block that can be proved.
 func (s *Server) coverage(ctx context.Context, name string) (sizes []uint32, _ error) {
-	keys, err := s.keysOf(ctx, name, 0)
+	keys, err := s.KeysOf(ctx, name, 0)
 	for i := 0; i < len(keys) && err == nil; i++ {
 		var powers *bls.Powers
-		if powers, err = s.powersOf(name, uint32(i+1), 0); errors.Is(err, errNoPowers) {
+		if powers, err = s.PowersOf(name, uint32(i+1), 0); errors.Is(err, errNoPowers) {
 			sizes, err = append(sizes, 0), nil
 		} else if err == nil {
 			sizes = append(sizes, uint32(powers.BlockSize()))
@@ -134,31 +134,49 @@ func (s *Server) coverage(ctx context.Context, name string) (sizes []uint32, _ e
 	return sizes, err
 }
 
+// CheckTags checks a sum of blocks, none longer than longest, and of their tags.
+func (s *Server) CheckTags(ctx context.Context, name string, epoch uint32, tags *bls.Aggregate, longest int) error {
+	keys, err := s.KeysOf(ctx, name, epoch)
+	if err != nil {
+		return err
+	}
+	powers, err := s.PowersOf(name, epoch, longest)
+	if err != nil {
+		return err
+	}
+	return transport.Invalid(keys.Of(epoch).CheckTags(tags, powers))
+}
+
 // PutPowers implements the service.
 func (s *Server) PutPowers(ctx context.Context, req *pb.PutPowersRequest) (*pb.PutPowersResponse, error) {
-	t, epoch := s.tenant(transport.Caller(ctx).Name), max(req.GetKeyEpoch(), 1)
-	keys, err := s.keysOf(ctx, t.name, epoch)
+	return &pb.PutPowersResponse{}, s.AcceptPowers(ctx, transport.Caller(ctx).Name, max(req.GetKeyEpoch(), 1), req.GetPowers())
+}
+
+// AcceptPowers checks and stores a tenant's powers.
+func (s *Server) AcceptPowers(ctx context.Context, name string, epoch uint32, encoded []byte) error {
+	t := s.tenant(name)
+	keys, err := s.KeysOf(ctx, t.name, epoch)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	powers, err := bls.ParsePowers(req.GetPowers())
+	powers, err := bls.ParsePowers(encoded)
 	if err != nil {
-		return nil, transport.Invalid(err)
+		return transport.Invalid(err)
 	}
 	// Powers only ever grow, or blocks that are stored could no longer be proved.
-	if _, err := s.powersOf(t.name, epoch, powers.BlockSize()); !errors.Is(err, errNoPowers) {
-		return &pb.PutPowersResponse{}, err
+	if _, err := s.PowersOf(t.name, epoch, powers.BlockSize()); !errors.Is(err, errNoPowers) {
+		return err
 	}
 	if err := keys.Of(epoch).CheckPowers(powers); err != nil {
-		return nil, transport.Invalid(err)
+		return transport.Invalid(err)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if old := t.powers[epoch]; old == nil || old.BlockSize() < powers.BlockSize() {
-		if err := s.store.PutPowers(t.name, epoch, req.GetPowers()); err != nil {
-			return nil, err
+		if err := s.store.PutPowers(t.name, epoch, encoded); err != nil {
+			return err
 		}
 		t.powers[epoch] = powers
 	}
-	return &pb.PutPowersResponse{}, nil
+	return nil
 }

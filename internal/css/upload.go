@@ -52,15 +52,7 @@ func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.U
 	}
 	defer slots.Release(1)
 	u := &upload{volume: s.store.Volume(id), unsettled: newUnsettled(), checkTags: func(epoch uint32, tags *bls.Aggregate, longest int) error {
-		keys, err := s.keysOf(stream.Context(), id.Tenant, epoch)
-		if err != nil {
-			return err
-		}
-		powers, err := s.powersOf(id.Tenant, epoch, longest)
-		if err != nil {
-			return err
-		}
-		return transport.Invalid(keys.Of(epoch).CheckTags(tags, powers))
+		return s.CheckTags(stream.Context(), id.Tenant, epoch, tags, longest)
 	}}
 	u.writes.SetLimit(store.Lanes)
 	err = cmp.Or(u.run(receive(stream, first)), u.writes.Wait())
@@ -107,6 +99,9 @@ func parseUpload(req *pb.UploadRequest, err error) (d delivery) {
 		block := store.Block{Block: bls.NewBlock(b.GetData())}
 		if size, tagSize := len(b.GetData()), len(b.GetTag()); size == 0 || size > bls.MaxBlockSize || tagSize != 0 && tagSize != len(block.Tag) {
 			return delivery{err: transport.Invalid(fmt.Errorf("a block has 1 to %d bytes, and a tag %d", bls.MaxBlockSize, len(block.Tag)))}
+		}
+		if block.AllTags = b.GetAllTags(); len(block.AllTags) > volume.MaxShards*len(block.Tag) {
+			return delivery{err: transport.Invalid(fmt.Errorf("a block has at most %d pieces", volume.MaxShards))}
 		}
 		copy(block.Tag[:], b.GetTag())
 		d.blocks = append(d.blocks, block)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/css"
+	"github.com/holdfast-pdp/holdfast/internal/node"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -27,7 +28,7 @@ func Main() int {
 	}
 	var dir string
 	cli.DirFlag(root, &dir, "keep the identity and the store in this `DIR`")
-	root.AddCommand(serveCommand(&dir), checkCommand(&dir))
+	root.AddCommand(serveCommand(&dir), checkCommand(&dir), clusterCommand())
 	return cli.Main(root, func(err error) cli.ExitCode {
 		if errors.Is(err, transport.ErrUnreachable) {
 			return cli.ExitNoVerdict
@@ -39,6 +40,7 @@ func Main() int {
 func serveCommand(dir *string) *cobra.Command {
 	var flags cli.ServerFlags
 	var token cli.Secret
+	var member nodeFlags
 	var kmc string
 	var reserve cli.Size
 	var quotas []string
@@ -49,7 +51,7 @@ func serveCommand(dir *string) *cobra.Command {
 		Use:   "serve --kmc HOST:PORT",
 		Short: "Serve until SIGTERM",
 		Long: `Serve until SIGTERM. The first start needs a token from 'kmc token --role server';
-later ones ignore it.`,
+later ones ignore it. With --etcd it is a node of a cluster.`,
 		Example: `  css serve --dir /var/lib/css --kmc 127.0.0.1:7400 \
     --token "$(kmc token --dir /var/lib/kmc --role server --name store-1)"`,
 		Args: cli.Args(0, 0),
@@ -65,6 +67,12 @@ later ones ignore it.`,
 			if err != nil {
 				return err
 			}
+			asNode, err := member.config(cmd.Flag("listen").Value.String(), log)
+			if err != nil {
+				return err
+			} else if asNode.Registry != nil {
+				defer asNode.Registry.Close()
+			}
 			server, err := css.Open(cmd.Context(), css.Config{
 				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota},
 				ScrubEvery: time.Duration(scrubEvery), ScrubRate: uint64(scrubRate), MaxProofs: int(proofs),
@@ -73,10 +81,14 @@ later ones ignore it.`,
 			if err != nil {
 				return err
 			}
+			if asNode.Registry != nil {
+				node.Join(server, asNode)
+			}
 			return flags.Run(cmd.Context(), log, server)
 		},
 	}
 	flags.Register(cmd.Flags(), "127.0.0.1:7401")
+	member.register(cmd.Flags())
 	token.Register(cmd.Flags(), "token", "enrol with this `TOKEN` on the first start")
 	cmd.Flags().StringVar(&kmc, "kmc", "", "the KMC's `HOST:PORT`")
 	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")

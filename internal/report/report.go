@@ -6,7 +6,6 @@ import (
 	"cmp"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
-	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -15,51 +14,23 @@ type Snapshot struct {
 	Volume  string `json:"volume"`
 	Version uint64 `json:"version"`
 	Fresh   bool   `json:"freshness_confirmed"`
+	Synced  int    `json:"nodes_synced,omitempty"`
+	Nodes   int    `json:"nodes_total,omitempty"`
 }
 
 // OfSnapshot converts s.
 func OfSnapshot(volume string, s client.Snapshot) Snapshot {
-	return Snapshot{volume, s.Version, s.Fresh}
-}
-
-// Damage is a range of a file.
-type Damage struct {
-	cli.JSONName
-	Offset  uint64           `json:"offset"`
-	Length  uint64           `json:"length"`
-	Reason  challenge.Reason `json:"reason"`
-	Through string           `json:"through,omitempty"`
+	return Snapshot{volume, s.Version, s.Fresh, s.Synced, s.Nodes}
 }
 
 // OfDamage never returns nil, so that JSON has a list.
-func OfDamage(damage []client.Damage) []Damage {
-	list := make([]Damage, len(damage))
+func OfDamage(damage []client.Damage) []cli.Damage {
+	list := make([]cli.Damage, len(damage))
 	for i, d := range damage {
 		through, _ := cli.JSONText(d.Through)
-		list[i] = Damage{cli.NameInJSON(d.Name), d.Offset, d.Length, d.Reason, through}
+		list[i] = cli.Damage{JSONName: cli.NameInJSON(d.Name), Offset: d.Offset, Length: d.Length, Reason: d.Reason, Through: through, Node: d.Node}
 	}
 	return list
-}
-
-var reasons = map[challenge.Reason]string{
-	challenge.Lost:       "lost or altered on the server",
-	challenge.LostIndex:  "the server has lost its index",
-	challenge.FalseProof: "the server's proof is false",
-	challenge.Unproved:   "part of a batch whose proof is false",
-}
-
-// String describes d for people, with its name safe to print.
-func (d Damage) String() string {
-	what := cli.Name(d.Bytes())
-	switch {
-	case d.Name == "":
-		what = "every file"
-	case d.Through != "":
-		what += " through " + cli.Name(d.Through)
-	case d.Length > 0:
-		what += ", " + cli.Range(d.Offset, d.Length)
-	}
-	return what + ": " + reasons[d.Reason]
 }
 
 // An Audit is the result of one.
@@ -67,21 +38,22 @@ type Audit struct {
 	Verdict client.Verdict `json:"verdict"`
 	Tenant  string         `json:"tenant,omitempty"`
 	Snapshot
-	Complete          bool     `json:"complete"`
-	Confidence        float64  `json:"confidence,omitempty"`
-	Loss              float64  `json:"loss,omitempty"`
-	Entries           uint64   `json:"entries"`
-	Bytes             uint64   `json:"bytes"`
-	Blocks            uint64   `json:"blocks"`
-	BlocksChecked     uint64   `json:"blocks_checked"`
-	SmallFiles        uint64   `json:"small_files"`
-	SmallFilesChecked uint64   `json:"small_files_checked"`
-	ProofBytes        uint64   `json:"proof_bytes"`
-	Damaged           []Damage `json:"damaged"`
-	Truncated         bool     `json:"damaged_truncated,omitempty"`
-	Reshaped          uint64   `json:"rebalanced_in,omitempty"`
-	Evidence          string   `json:"evidence,omitempty"`
-	Error             string   `json:"error,omitempty"`
+	Complete          bool         `json:"complete"`
+	Confidence        float64      `json:"confidence,omitempty"`
+	Loss              float64      `json:"loss,omitempty"`
+	Entries           uint64       `json:"entries"`
+	Bytes             uint64       `json:"bytes"`
+	Blocks            uint64       `json:"blocks"`
+	BlocksChecked     uint64       `json:"blocks_checked"`
+	SmallFiles        uint64       `json:"small_files"`
+	SmallFilesChecked uint64       `json:"small_files_checked"`
+	ProofBytes        uint64       `json:"proof_bytes"`
+	Damaged           []cli.Damage `json:"damaged"`
+	Truncated         bool         `json:"damaged_truncated,omitempty"`
+	Reshaped          uint64       `json:"rebalanced_in,omitempty"`
+	Evidence          string       `json:"evidence,omitempty"`
+	Cluster           *Cluster     `json:"cluster,omitempty"`
+	Error             string       `json:"error,omitempty"`
 }
 
 // OfAudit converts the result of an audit, and the error that came with it.
@@ -89,7 +61,7 @@ func OfAudit(tenant, volume string, options client.AuditOptions, r *client.Audit
 	a := Audit{
 		Verdict: r.Verdict, Tenant: tenant, Snapshot: OfSnapshot(volume, r.Snapshot), Complete: r.Complete, Entries: r.Entries, Bytes: r.Bytes,
 		Blocks: r.Blocks, BlocksChecked: r.BlocksChecked, SmallFiles: r.SmallFiles, SmallFilesChecked: r.SmallFilesChecked,
-		ProofBytes: r.ProofBytes, Damaged: OfDamage(r.Damage), Truncated: r.Truncated, Reshaped: r.Reshaped,
+		ProofBytes: r.ProofBytes, Damaged: OfDamage(r.Damage), Truncated: r.Truncated, Reshaped: r.Reshaped, Cluster: OfCluster(r.Cluster),
 	}
 	if !r.Complete && !options.Full {
 		a.Confidence, a.Loss = cmp.Or(options.Confidence, client.DefaultConfidence), cmp.Or(options.Loss, client.DefaultLoss)

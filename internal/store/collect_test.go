@@ -40,7 +40,7 @@ func setUp(t *testing.T) *fixture {
 func (f *fixture) write(name string) []Written {
 	var blocks []Block
 	for _, id := range f.tenant.IDs[name] {
-		blocks = append(blocks, Block{bls.NewBlock(f.tenant.Blocks[id]), f.tenant.Tags[id]})
+		blocks = append(blocks, Block{Block: bls.NewBlock(f.tenant.Blocks[id]), Tag: f.tenant.Tags[id]})
 	}
 	return must(f.Write(blocks))
 }
@@ -55,7 +55,7 @@ func (f *fixture) commit(blocks []Written) error {
 	if err := f.Add(blocks, nodes); err != nil {
 		return err
 	}
-	return f.Commit(f.tenant.Head)
+	return f.Commit(f.tenant.Head.Previous, f.tenant.Head)
 }
 
 // withGarbage stores a file, and removes it for good.
@@ -160,14 +160,14 @@ func TestRecoverMustGiveUpWhatIsNotThere(t *testing.T) {
 	lost := f.tenant.Small("never sent").Commit().Head
 	next := lost.Next(time.Now(), volume.Change{Op: volume.OpRecover})
 	next.Catalog, next.Small = first.Catalog, first.Small
-	if err := f.Recover(first.Hash, []*volume.SignedHead{lost, must(next.Sign(key))}); !errors.Is(err, ErrIncomplete) {
+	if err := f.Commit(first.Hash, lost, must(next.Sign(key))); !errors.Is(err, ErrIncomplete) {
 		t.Errorf("a chain that keeps the lost version: %v", err)
 	}
 	next.Kept.Lose(volume.Versions{First: 2, Last: 2})
 	chain := []*volume.SignedHead{lost, must(next.Sign(key))}
-	if err := f.Recover(lost.Hash, chain); !errors.Is(err, ErrConflict) {
+	if err := f.Commit(lost.Hash, chain...); !errors.Is(err, ErrConflict) {
 		t.Errorf("in place of another head: %v", err)
 	}
-	must(0, f.Recover(first.Hash, chain))
+	must(0, f.Commit(first.Hash, chain...))
 	f.requireSound(t)
 }

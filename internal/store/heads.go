@@ -77,17 +77,13 @@ func (v Volume) Latest() (*volume.SignedHead, error) {
 	return heads[0], nil
 }
 
-// Commit makes head the latest, if it follows the latest and its trees are there.
+// Commit makes the last head of a chain the latest, if the latest has the hash replaces.
 // The caller has checked its signature. To commit a head again does nothing.
-func (v Volume) Commit(head *volume.SignedHead) error {
-	return v.Recover(head.Previous, []*volume.SignedHead{head})
-}
-
-// Recover is Commit for the last head of a chain, if the latest head has the hash
-// replaces. The chain takes the place of the stored heads from its first version on.
-// Its last head must give up every version whose data this store can't vouch for.
-func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error {
-	activity, head := v.activity(), chain[len(chain)-1]
+//
+// The chain takes the place of the stored heads from its first version on. Its last head
+// must give up every version whose trees this store does not have.
+func (v Volume) Commit(replaces digest.Hash, chain ...*volume.SignedHead) error {
+	activity := v.activity()
 	var size uint64
 	for _, h := range chain {
 		size += uint64(len(h.Bytes))
@@ -101,17 +97,14 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 	defer activity.committing.Unlock()
 	defer v.store.tidy.Store(false)
 	return asFull(v.store.index.Update(func(tx *bbolt.Tx) error {
-		if same, err := v.readHead(tx, head.Version); err != nil || same != nil && bytes.Equal(same.Bytes, head.Bytes) {
+		stored, err := v.try(tx, replaces, chain)
+		if stored || err != nil {
 			return err
 		}
-		err := v.checkChain(tx, replaces, chain)
-		if err != nil {
+		if err := v.makeBuckets(tx); err != nil {
 			return err
 		}
-		if err := cmp.Or(v.makeBuckets(tx), v.admission(tx).check(&volume.Node{Children: head.Links()})); err != nil {
-			return err
-		}
-		for _, root := range head.Links() {
+		for _, root := range keptRoots(chain) {
 			activity.touchNodes(root.Hash)
 		}
 		heads := v.bucket(tx, headsBucket)
@@ -121,6 +114,35 @@ func (v Volume) Recover(replaces digest.Hash, chain []*volume.SignedHead) error 
 		}
 		return cmp.Or(err, v.charge(tx, int64(size)))
 	}))
+}
+
+// Try returns the error that Commit would, and changes nothing.
+func (v Volume) Try(replaces digest.Hash, chain []*volume.SignedHead) error {
+	return v.store.index.View(func(tx *bbolt.Tx) error {
+		_, err := v.try(tx, replaces, chain)
+		return err
+	})
+}
+
+func (v Volume) try(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHead) (stored bool, _ error) {
+	head := chain[len(chain)-1]
+	if same, err := v.readHead(tx, head.Version); err != nil || same != nil && bytes.Equal(same.Bytes, head.Bytes) {
+		return err == nil, err
+	}
+	if err := v.checkChain(tx, replaces, chain); err != nil {
+		return false, err
+	}
+	return false, v.admission(tx).check(&volume.Node{Children: keptRoots(chain)})
+}
+
+// keptRoots returns the roots of those heads that the last one keeps.
+func keptRoots(chain []*volume.SignedHead) (roots []volume.Link) {
+	for _, head := range chain {
+		if chain[len(chain)-1].Kept.Has(head.Version) {
+			roots = append(roots, head.Links()...)
+		}
+	}
+	return roots
 }
 
 func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHead) error {
@@ -136,11 +158,11 @@ func (v Volume) checkChain(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.S
 	// The latest version only ever rises, so a lower one is proof of a rollback.
 	case latest.Hash != replaces, last.Version <= latest.Version, first.Version > 1 && (parent == nil || !first.Follows(parent)):
 		return ErrConflict
-	case len(chain) == 1 && first.Version == latest.Version+1:
+	case first.Version == latest.Version+1:
 		return nil
 	}
-	for version := last.Kept.Expired + 1; version < last.Version; version++ {
-		if last.Kept.Has(version) && (version >= first.Version || !latest.Kept.Has(version)) {
+	for version := last.Kept.Expired + 1; version < first.Version; version++ {
+		if last.Kept.Has(version) && !latest.Kept.Has(version) {
 			return fmt.Errorf("%w: version %d", ErrIncomplete, version)
 		}
 	}

@@ -33,7 +33,8 @@ func (v Volume) LocateFile(name string, offset uint64) (path string, at int64, _
 		if err != nil {
 			return "", 0, err
 		} else if !leaf.IsHole() {
-			return v.locate(leaf.Block)
+			placement, _ := v.Placement() // without it, no block is found
+			return v.locate(leaf.Pieces.At(placement.Piece))
 		}
 	}
 	return "", 0, noBlock

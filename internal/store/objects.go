@@ -21,6 +21,8 @@ import (
 type Block struct {
 	bls.Block
 	Tag bls.Tag // zero for a small file
+	// AllTags has those of the block's other pieces too. They are checked when one is needed.
+	AllTags []byte
 }
 
 // A Written is a block whose bytes are on disk, but not yet in the index.
@@ -30,10 +32,11 @@ type Written struct {
 }
 
 type blockRecord struct {
-	at    location
-	epoch uint32
-	added int64 // Unix milliseconds
-	tag   bls.Tag
+	at      location
+	epoch   uint32
+	added   int64 // Unix milliseconds
+	tag     bls.Tag
+	allTags []byte
 }
 
 func (r *blockRecord) tagged() bool { return r.tag != bls.Tag{} }
@@ -42,7 +45,7 @@ func (r *blockRecord) encode() []byte {
 	b := wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.at.segment), r.at.number), uint64(r.at.size))
 	b = wire.AppendInt(wire.AppendUint(b, uint64(r.epoch)), r.added)
 	if r.tagged() {
-		b = append(b, r.tag[:]...)
+		b = append(append(b, r.tag[:]...), r.allTags...)
 	}
 	return b
 }
@@ -51,7 +54,8 @@ func (r *blockRecord) encode() []byte {
 func parseBlockRecord(b []byte) *blockRecord {
 	in := wire.NewReader(b)
 	r := &blockRecord{at: location{in.Uint(), in.Uint(), in.Count(bls.MaxBlockSize)}, epoch: uint32(in.Uint()), added: in.Int()}
-	copy(r.tag[:], in.Rest())
+	tags := in.Rest()
+	r.allTags = tags[copy(r.tag[:], tags):]
 	if in.Close() != nil {
 		return nil
 	}
@@ -122,7 +126,7 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	}
 	written := make([]Written, len(blocks))
 	for i, b := range blocks {
-		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag}}
+		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag, allTags: b.AllTags}}
 	}
 	return written, nil
 }
@@ -163,7 +167,7 @@ func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 		a = v.admission(tx)
 		for _, b := range blocks {
 			if old := parseBlockRecord(a.blocks.get(b.id)); old != nil && !b.tagged() {
-				b.tag = old.tag // a small file may equal a block of a large one
+				b.tag, b.allTags = old.tag, old.allTags // a small file may equal a block of a large one
 			}
 			b.added = time.Now().UnixMilli()
 			a.blocks.added[b.id] = b.encode()
@@ -220,10 +224,14 @@ func (s staged) write() error {
 	return nil
 }
 
-type admission struct{ blocks, nodes staged }
+type admission struct {
+	blocks, nodes staged
+	piece         int
+}
 
 func (v Volume) admission(tx *bbolt.Tx) admission {
-	return admission{staged{v.bucket(tx, blocksBucket), map[digest.Hash][]byte{}}, staged{v.bucket(tx, nodesBucket), map[digest.Hash][]byte{}}}
+	placement, _ := v.placement(tx) // if it is corrupt, no leaf gets in
+	return admission{staged{v.bucket(tx, blocksBucket), map[digest.Hash][]byte{}}, staged{v.bucket(tx, nodesBucket), map[digest.Hash][]byte{}}, placement.Piece}
 }
 
 // check returns an error unless all that n refers to is there, as n describes it.
@@ -233,7 +241,7 @@ func (a admission) check(n *volume.Node) error {
 			return fmt.Errorf("%w: the tree node %x, as it is described", ErrIncomplete, link.Hash[:8])
 		}
 	}
-	for i, id := range n.Blocks() {
+	for i, id := range n.Blocks(a.piece) {
 		if record := parseBlockRecord(a.blocks.get(id)); record == nil || i < len(n.Tagged) && (!record.tagged() || record.epoch != n.Tagged[i].Epoch) {
 			return fmt.Errorf("%w: the block %x", ErrIncomplete, id[:8])
 		}

@@ -21,9 +21,11 @@ const recordsPerPage = 2048
 func (s *Store) CheckIndex() error { return s.index.Check() }
 
 // Volumes lists the volumes that have any record.
-func (s *Store) Volumes() (ids []volume.ID, _ error) {
+func (s *Store) Volumes() ([]volume.ID, error) { return s.listVolumes(volumesBucket) }
+
+func (s *Store) listVolumes(bucket string) (ids []volume.ID, _ error) {
 	err := s.index.View(func(tx *bbolt.Tx) error {
-		return boltdb.Bucket(tx, volumesBucket).ForEach(func(path, _ []byte) error {
+		return boltdb.Bucket(tx, bucket).ForEach(func(path, _ []byte) error {
 			if len(path) > 1<<10 {
 				return boltdb.ErrCorrupt
 			}

@@ -7,6 +7,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -28,12 +29,13 @@ const (
 
 // The buckets of the index.
 const (
-	keysBucket    = "keys"    // tenant → its keys as the KMC certified them
-	powersBucket  = "powers"  // "tenant/epoch" → checked powers
-	usedBucket    = "used"    // tenant → the bytes of its blocks and nodes
-	notesBucket   = "notes"   // what the server remembers of its own work
-	countsBucket  = "counts"  // "tenant/volume" → how often its files are asked for
-	volumesBucket = "volumes" // for each "tenant/volume", a bucket with these three:
+	keysBucket       = "keys"       // tenant → its keys as the KMC certified them
+	powersBucket     = "powers"     // "tenant/epoch" → checked powers
+	usedBucket       = "used"       // tenant → the bytes of its blocks and nodes
+	notesBucket      = "notes"      // what the server remembers of its own work
+	countsBucket     = "counts"     // "tenant/volume" → how often its files are asked for
+	placementsBucket = "placements" // "tenant/volume" → its piece and its nodes, in a cluster
+	volumesBucket    = "volumes"    // for each "tenant/volume", a bucket with these three:
 
 	headsBucket  = "heads"  // version → signed head
 	nodesBucket  = "nodes"  // hash → claim and node
@@ -42,7 +44,7 @@ const (
 
 var volumeBuckets = []string{headsBucket, nodesBucket, blocksBucket}
 
-var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, usedBucket, notesBucket, countsBucket, volumesBucket}}
+var indexFormat = boltdb.Format{Kind: "holdfast store index", Version: 1, Buckets: []string{keysBucket, powersBucket, usedBucket, notesBucket, countsBucket, placementsBucket, volumesBucket}}
 
 var (
 	// ErrFull means that the disk has too little room for more blocks.
@@ -71,6 +73,9 @@ type Options struct {
 // A Store is an open store. It is safe for concurrent use, and holds no
 // transaction between calls.
 type Store struct {
+	// MayCollect, if set before any collection, can keep one away from a volume.
+	MayCollect func(context.Context, volume.ID) error
+
 	index    *boltdb.DB
 	payloads payloads
 	options  Options

@@ -25,6 +25,7 @@ type sweep struct {
 	ctx context.Context
 	// Blocks that were added from youth on are spared.
 	youth int64
+	piece int
 
 	nodes   map[digest.Hash]bool
 	blocks  map[fingerprint]bool
@@ -40,12 +41,19 @@ func (v Volume) sweep(ctx context.Context, grace time.Duration) (deleted Totals,
 		return deleted, true, err
 	}
 	defer own.Release()
+	placement, err := v.Placement()
+	if err == nil && v.store.MayCollect != nil {
+		err = v.store.MayCollect(ctx, v.id)
+	}
+	if err != nil {
+		return deleted, true, err
+	}
 	own.activity.mu.Lock()
 	holds := slices.Clone(own.activity.holds)
 	own.activity.mu.Unlock()
 
 	s := &sweep{
-		Volume: v, ctx: ctx, youth: min(holds[0].began.UnixMilli(), time.Now().Add(-grace).UnixMilli()),
+		Volume: v, ctx: ctx, piece: placement.Piece, youth: min(holds[0].began.UnixMilli(), time.Now().Add(-grace).UnixMilli()),
 		nodes: map[digest.Hash]bool{}, blocks: map[fingerprint]bool{}, spared: len(holds) > 1,
 	}
 	if err = s.markVersions(own, holds); err == nil {
@@ -97,7 +105,7 @@ func (s *sweep) mark(hash digest.Hash, mayBeAbsent bool) error {
 		return fmt.Errorf("%w: %s has lost the tree node %x, so nothing of it is collected", boltdb.ErrCorrupt, s.id.Path(), hash[:8])
 	}
 	s.nodes[hash] = true
-	for _, id := range n.Blocks() {
+	for _, id := range n.Blocks(s.piece) {
 		s.blocks[fingerprintOf(id[:])] = true
 	}
 	for _, child := range n.Children {

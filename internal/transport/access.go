@@ -44,18 +44,23 @@ var permissions = map[string][]pki.Role{
 	pb.KeyService_ListHeads_FullMethodName:     tenants,
 	pb.KeyService_LodgeHeads_FullMethodName:    tenants,
 
-	pb.StorageService_GetHeads_FullMethodName:    readers,
-	pb.StorageService_GetNodes_FullMethodName:    readers,
+	pb.StorageService_GetHeads_FullMethodName:    enrolled,
+	pb.StorageService_GetNodes_FullMethodName:    enrolled,
 	pb.StorageService_GetBlocks_FullMethodName:   tenants,
 	pb.StorageService_FindMissing_FullMethodName: tenants,
 	pb.StorageService_PutPowers_FullMethodName:   tenants,
 	pb.StorageService_Upload_FullMethodName:      tenants,
 	pb.StorageService_Commit_FullMethodName:      tenants,
-	pb.StorageService_Prove_FullMethodName:       readers,
+	pb.StorageService_Prove_FullMethodName:       enrolled,
 	pb.StorageService_Hold_FullMethodName:        tenants,
 	pb.StorageService_Collect_FullMethodName:     tenants,
 	pb.StorageService_Recover_FullMethodName:     tenants,
 	pb.StorageService_GetCounts_FullMethodName:   readers,
+
+	pb.ClusterService_GetPlacement_FullMethodName: readers,
+	pb.ClusterService_Place_FullMethodName:        tenants,
+	pb.ClusterService_GetPieces_FullMethodName:    {pki.Server},
+	pb.ClusterService_GetPowers_FullMethodName:    {pki.Server},
 
 	health.Health_Check_FullMethodName:                                   anyone,
 	health.Health_List_FullMethodName:                                    enrolled,
@@ -114,7 +119,8 @@ func OwnVolume(ctx context.Context, ref *pb.VolumeRef) (volume.ID, error) {
 }
 
 // ReadableVolume is OwnVolume, but lets in an auditor whose grant for the volume is in
-// force, and a server. grants returns an auditor's latest statements.
+// force, and any server, which a storage server then checks to be its peer.
+// grants returns an auditor's latest statements.
 func ReadableVolume(ctx context.Context, ref *pb.VolumeRef, grants func(ctx context.Context, auditor string) ([]*volume.SignedGrant, error)) (volume.ID, error) {
 	caller, id := Caller(ctx), volume.ID{Tenant: ref.GetTenant(), Volume: ref.GetVolume()}
 	if caller.Role == pki.Server {

@@ -55,7 +55,7 @@ func TestEveryRoleOnEveryMethod(t *testing.T) {
 	parties[pki.Anonymous] = &Party{KMC: Dial(t, servers.KMC.Address, pki.AnonymousTLS(authority, pki.TheKMC))}
 	allowed := map[pki.Role][]string{
 		pki.Anonymous: {"Enroll"},
-		pki.Server:    {"Enroll", "Renew", "GetTenantKeys", "ListGrants", "ListRevoked", "GetHead"},
+		pki.Server:    {"Enroll", "Renew", "GetTenantKeys", "ListGrants", "ListRevoked", "GetHead", "GetHeads", "GetNodes", "Prove"},
 		pki.Auditor:   {"Enroll", "Renew", "GetTenantKeys", "ListGrants", "GetHead", "GetHeads", "GetNodes", "Prove", "GetCounts"},
 		pki.Tenant:    append(methods(pb.StorageService_ServiceDesc), "Enroll", "Renew", "GetHead", "ListHeads", "GetTenantKeys", "RotateKey", "PutGrant", "ListGrants", "ListVolumes", "LodgeHeads"),
 	}

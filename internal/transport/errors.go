@@ -3,6 +3,7 @@ package transport
 import (
 	"errors"
 	"fmt"
+	"regexp"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -18,6 +19,9 @@ type RemoteError struct {
 	Message string
 }
 
+// dialFailure is gRPC's wrapping around a cause like "connection refused".
+var dialFailure = regexp.MustCompile(`^connection error: desc = "transport: Error while dialing: dial tcp(?: \S+: connect)?:? (.*)"$`)
+
 // Explain turns the error of a gRPC call to peer into a *RemoteError, and leaves
 // other errors as they are.
 func Explain(peer string, err error) error {
@@ -25,7 +29,7 @@ func Explain(peer string, err error) error {
 	if err == nil || !isStatus {
 		return err
 	}
-	return &RemoteError{peer, s.Code(), fmt.Sprintf("%.600s", s.Message())}
+	return &RemoteError{peer, s.Code(), fmt.Sprintf("%.600s", dialFailure.ReplaceAllString(s.Message(), "$1"))}
 }
 
 // Is makes an error that says nothing of the request an ErrUnreachable.

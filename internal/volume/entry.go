@@ -129,31 +129,30 @@ func ParseEntry(it bplusht.Item) (Entry, error) {
 
 // A Leaf is a piece of a large file: one block, or a hole of any length.
 type Leaf struct {
-	Block  bls.ID // zero for a hole
+	Pieces Pieces
 	Length uint64
 	Epoch  uint32 // of the key that tagged the block
 }
 
 // IsHole reports whether l stands for zeros that are not stored.
-func (l Leaf) IsHole() bool { return l.Block == bls.ID{} }
+func (l Leaf) IsHole() bool { return l.Pieces == "" }
 
-// Item encodes l for a file's tree. The value is the epoch and a list of block ids, so
-// that a block cut into pieces for several servers needs no other format.
+// Item encodes l for a file's tree. The value is the epoch and the ids.
 func (l Leaf) Item() bplusht.Item {
 	if l.IsHole() {
 		return bplusht.Item{Bytes: l.Length}
 	}
-	return bplusht.Item{Value: append(wire.AppendUint(nil, uint64(l.Epoch)), l.Block[:]...), Bytes: l.Length, Blocks: 1}
+	return bplusht.Item{Value: append(wire.AppendUint(nil, uint64(l.Epoch)), l.Pieces...), Bytes: l.Length, Blocks: 1}
 }
 
 // ParseLeaf decodes an item of a file's tree.
 func ParseLeaf(it bplusht.Item) (Leaf, error) {
 	l := Leaf{Length: it.Bytes}
 	r := wire.NewReader(it.Value)
-	l.Epoch, l.Block = uint32(r.UintMax(MaxEpoch)), r.Hash()
+	l.Epoch, l.Pieces = uint32(r.UintMax(MaxEpoch)), Pieces(r.Rest())
 	want := l.Item()
 	if it.Key != "" || !bytes.Equal(it.Value, want.Value) || it.Sums() != want.Sums() ||
-		l.Length == 0 || !l.IsHole() && l.Length > MaxBlockSize {
+		l.Length == 0 || !l.IsHole() && l.Length > MaxLeafSize || len(l.Pieces)%idSize != 0 || l.Pieces.Len() > MaxShards || l.Pieces.hasZero() {
 		return Leaf{}, fmt.Errorf("a file's leaf: %w", wire.ErrMalformed)
 	}
 	return l, nil

@@ -31,10 +31,11 @@ type Node struct {
 	Untagged []bls.ID
 }
 
-// Blocks returns the ids of all blocks that n refers to, the tagged ones first.
-func (n *Node) Blocks() (ids []bls.ID) {
+// Blocks returns the ids of all blocks that the holder of a piece must have for n, the
+// tagged ones first.
+func (n *Node) Blocks(piece int) (ids []bls.ID) {
 	for _, leaf := range n.Tagged {
-		ids = append(ids, leaf.Block)
+		ids = append(ids, leaf.Pieces.At(piece))
 	}
 	return append(ids, n.Untagged...)
 }

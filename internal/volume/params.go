@@ -12,6 +12,8 @@ import (
 const (
 	MinBlockSize = 16 << 10
 	MaxBlockSize = 1 << 20
+	// MaxLeafSize bounds a block that is cut into pieces.
+	MaxLeafSize = 4 << 20
 	// BlockHeaderSize is that of a stored block's encoding and key epoch.
 	BlockHeaderSize = 3
 	// MaxEpoch bounds how often a tenant's keys can be rotated.
@@ -36,12 +38,14 @@ func EpochOf(block []byte) uint32 {
 
 // Params are fixed when a volume is made.
 type Params struct {
-	// BlockSize is the most content in one block of a large file.
+	// BlockSize is the most content in one block of a large file. On a cluster it is
+	// Shards.Data times what one node gets.
 	BlockSize int
 	// SmallLimit is the size of the largest small file.
 	SmallLimit              int
 	CatalogOrder, FileOrder int
 	Encrypted               bool
+	Shards                  Shards
 }
 
 // DefaultParams returns the defaults. With these orders a typical node fills a
@@ -52,12 +56,17 @@ func DefaultParams() Params {
 
 // Check returns an error that names the first parameter out of range.
 func (p Params) Check() error {
+	if err := p.Shards.Check(); err != nil {
+		return err
+	}
+	n := p.Shards.ToRead()
 	for _, c := range []struct {
 		name               string
 		value, least, most int
 	}{
-		{"block size", p.BlockSize, MinBlockSize, MaxBlockSize},
-		{"small-file limit", p.SmallLimit, MinBlockSize, p.BlockSize},
+		{"block size", p.BlockSize / n, MinBlockSize, min(MaxBlockSize, MaxLeafSize/n)},
+		{"block size of all data pieces together", p.BlockSize, MinBlockSize, MaxLeafSize},
+		{"small-file limit", p.SmallLimit, MinBlockSize, p.BlockSize / n},
 		{"catalog order", p.CatalogOrder, bplusht.MinOrder, maxCatalogOrder},
 		{"file order", p.FileOrder, bplusht.MinOrder, bplusht.MaxOrder},
 	} {
@@ -68,16 +77,31 @@ func (p Params) Check() error {
 	return nil
 }
 
-// StoredBlockSize returns the length of the longest block as it is stored.
-func (p Params) StoredBlockSize() int { return p.BlockSize + BlockOverhead }
+// StoredBlockSize returns the length of the longest block, or piece, as a server stores it.
+func (p Params) StoredBlockSize() int {
+	if n := p.Shards.Data; n > 0 {
+		return PieceHeaderSize + (p.BlockSize+BlockOverhead+n-1)/n
+	}
+	return p.BlockSize + BlockOverhead
+}
+
+// SpreadOver returns p for a cluster, where each node gets blocks of p's size.
+func (p Params) SpreadOver(shards Shards) Params {
+	// The file order shrinks as the leaves grow.
+	p.Shards, p.BlockSize, p.FileOrder = shards, p.BlockSize*shards.ToRead(), max(p.FileOrder/shards.Total(), min(p.FileOrder, 16))
+	return p
+}
 
 func (p Params) append(b []byte) []byte {
-	for _, v := range []int{p.BlockSize, p.SmallLimit, p.CatalogOrder, p.FileOrder} {
+	for _, v := range []int{p.BlockSize, p.SmallLimit, p.CatalogOrder, p.FileOrder, p.Shards.Data, p.Shards.Parity} {
 		b = wire.AppendUint(b, uint64(v))
 	}
 	return wire.AppendBool(b, p.Encrypted)
 }
 
 func readParams(r *wire.Reader) Params {
-	return Params{r.Count(MaxBlockSize), r.Count(MaxBlockSize), r.Count(bplusht.MaxOrder), r.Count(bplusht.MaxOrder), r.Bool()}
+	return Params{
+		BlockSize: r.Count(MaxLeafSize), SmallLimit: r.Count(MaxBlockSize), CatalogOrder: r.Count(bplusht.MaxOrder), FileOrder: r.Count(bplusht.MaxOrder),
+		Shards: Shards{r.Count(MaxShards), r.Count(MaxShards)}, Encrypted: r.Bool(),
+	}
 }

@@ -82,7 +82,7 @@ func TestMalformedItems(t *testing.T) {
 	id := bytes.Repeat([]byte{1}, 33)
 	for _, it := range []bplusht.Item{
 		{}, {Bytes: 1, Blocks: 1}, {Value: id, Bytes: 1}, {Value: id[:32], Bytes: 1, Blocks: 1},
-		{Value: make([]byte, 33), Bytes: 1, Blocks: 1}, {Value: id, Bytes: 1<<20 + 1, Blocks: 1},
+		{Value: make([]byte, 33), Bytes: 1, Blocks: 1}, {Value: id, Bytes: volume.MaxLeafSize + 1, Blocks: 1},
 	} {
 		if _, err := volume.ParseLeaf(it); err == nil {
 			t.Errorf("leaf %+v accepted", it)
@@ -101,7 +101,7 @@ func TestLinksReachEverything(t *testing.T) {
 		if err != nil || n.Hash != queue[0].Hash || !bytes.HasPrefix(n.Claim, queue[0].Claim) {
 			t.Fatalf("link %x leads to %+v, %v", queue[0], n, err)
 		}
-		for _, hash := range append(n.Blocks(), n.Hash) {
+		for _, hash := range append(n.Blocks(0), n.Hash) {
 			reached[hash] = true
 		}
 		queue = append(queue, n.Children...)

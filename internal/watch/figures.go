@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
-	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -73,13 +72,13 @@ type blockMap struct {
 
 var cellClasses = map[client.Cell]string{client.Uncovered: "uncovered", client.Covered: "covered", client.Hole: "hole"}
 
-func newBlockMap(m client.BlockMap, damage []report.Damage) blockMap {
+func newBlockMap(m client.BlockMap, damage []cli.Damage) blockMap {
 	drawn := blockMap{BlockMap: m, Height: (len(m.Cells) + mapColumns - 1) / mapColumns * 2 * cellSide}
-	damage = slices.DeleteFunc(slices.Clone(damage), func(d report.Damage) bool { return d.Bytes() != m.Name })
+	damage = slices.DeleteFunc(slices.Clone(damage), func(d cli.Damage) bool { return d.Bytes() != m.Name })
 	for i, cell := range m.Cells {
 		offset, class := uint64(i)*m.CellSize, cellClasses[cell]
 		length := min(m.CellSize, m.Size-offset)
-		if slices.ContainsFunc(damage, func(d report.Damage) bool { return d.Offset < offset+length && offset < d.Offset+d.Length }) {
+		if slices.ContainsFunc(damage, func(d cli.Damage) bool { return d.Offset < offset+length && offset < d.Offset+d.Length }) {
 			class = string(damaged)
 		}
 		x, y := float64(i%mapColumns*cellSide), float64(i/mapColumns*2*cellSide)

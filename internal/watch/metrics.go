@@ -33,6 +33,8 @@ func oneIf(condition bool) float64 {
 
 var (
 	stateGauge = prometheus.NewDesc(prefix+"state", "1 for the state that the volume is in.", []string{"tenant", "volume", "state"}, nil)
+	spareGauge = prometheus.NewDesc(prefix+"spare_nodes", "How many more nodes a volume on a cluster can lose.", []string{"tenant", "volume"}, nil)
+	nodesGauge = prometheus.NewDesc(prefix+"nodes", "The nodes of a volume on a cluster, by their last verdict.", []string{"tenant", "volume", "verdict"}, nil)
 	gauges     = []gauge{
 		newGauge("last_intact_timestamp_seconds", "When an audit last passed, or 0.", func(r *record) float64 { return seconds(r.LastIntact) }),
 		newGauge("last_verdict_timestamp_seconds", "When an audit last had a verdict, or else when the volume was first watched.", func(r *record) float64 { return seconds(r.Heard) }),
@@ -75,6 +77,8 @@ func (m *metrics) observe(p point) {
 // Describe implements prometheus.Collector.
 func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	out <- stateGauge
+	out <- spareGauge
+	out <- nodesGauge
 	for _, g := range gauges {
 		out <- g.Desc
 	}
@@ -89,6 +93,17 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 		}
 		for _, g := range gauges {
 			out <- prometheus.MustNewConstMetric(g.Desc, prometheus.GaugeValue, g.of(&r), t.Tenant, t.Volume)
+		}
+		if r.Cluster == nil {
+			continue
+		}
+		out <- prometheus.MustNewConstMetric(spareGauge, prometheus.GaugeValue, float64(r.Cluster.Spare), t.Tenant, t.Volume)
+		counts := map[string]float64{"intact": 0, "damaged": 0, "unverified": 0}
+		for _, n := range r.Cluster.Nodes {
+			counts[n.Verdict]++
+		}
+		for verdict, count := range counts {
+			out <- prometheus.MustNewConstMetric(nodesGauge, prometheus.GaugeValue, count, t.Tenant, t.Volume, verdict)
 		}
 	}
 }

@@ -16,7 +16,6 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
-	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -34,7 +33,7 @@ var (
 
 	pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 		"style": func() template.CSS { return template.CSS(style) }, //nolint:gosec // it is embedded
-		"name":  cli.Name, "line": cli.Line, "bytes": cli.Bytes, "count": cli.Count, "number": cli.Number, "ago": ago,
+		"name":  cli.Name, "line": cli.Line, "bytes": cli.Bytes, "count": cli.Count, "number": cli.Number, "ago": ago, "spare": cli.Spare,
 		"percent": func(w walk) string { return fmt.Sprintf("%.0f%%", math.Floor(100*w.share())) },
 	}).Parse(pageText))
 
@@ -68,7 +67,7 @@ type view struct {
 	Rows    []row
 	Chosen  *row
 	Meaning string
-	Damage  []report.Damage
+	Damage  []cli.Damage
 	More    bool
 	Plot    plot
 	Maps    []blockMap

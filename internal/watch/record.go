@@ -84,7 +84,9 @@ type record struct {
 	Heard      time.Time `json:"heard"`
 	LastIntact time.Time `json:"last_intact,omitzero"`
 	Walk       walk      `json:"walk"`
-	History    []point   `json:"history"`
+	// Cluster is from the last audit, if that got as far as the nodes of one.
+	Cluster *report.Cluster `json:"cluster,omitempty"`
+	History []point         `json:"history"`
 	// Outbox has the events that the webhook has not taken yet.
 	Outbox []event `json:"outbox,omitempty"`
 
@@ -113,6 +115,7 @@ func (r *record) add(p point, audit report.Audit, result *client.AuditResult) {
 	if r.History, r.Error = append(latest(r.History, maxHistory-1), p), audit.Error; r.State != silent || p.State != unreachable {
 		r.State = p.State
 	}
+	r.Cluster = audit.Cluster
 	if c := result.Coverage; c != nil {
 		r.Walk = walk{c.Covered, c.Total, c.Completed, c.Behind}
 	}

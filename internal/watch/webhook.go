@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
@@ -33,19 +34,19 @@ type event struct {
 	State    state     `json:"state"`
 	Previous state     `json:"previous,omitempty"`
 	// Text is for chat services, which render markup, so it has no file's name and no server's words.
-	Text          string          `json:"text"`
-	Error         string          `json:"error,omitempty"`
-	Version       uint64          `json:"version,omitempty"`
-	DamagedBlocks uint64          `json:"damaged_blocks"`
-	Damaged       []report.Damage `json:"damaged"`
-	Evidence      string          `json:"evidence,omitempty"`
+	Text          string       `json:"text"`
+	Error         string       `json:"error,omitempty"`
+	Version       uint64       `json:"version,omitempty"`
+	DamagedBlocks uint64       `json:"damaged_blocks"`
+	Damaged       []cli.Damage `json:"damaged"`
+	Evidence      string       `json:"evidence,omitempty"`
 }
 
 var meanings = map[state]string{
 	intact:      "is intact",
 	damaged:     "is damaged; 'tvm-agent repair' heals it from a good copy",
 	rollback:    "was rolled back; 'tvm-agent recover' shows the ways forward",
-	unreachable: "has no verdict, because the server did not answer",
+	unreachable: "has no verdict, because a server did not answer",
 	silent:      "has had no verdict for too long; ask the server's operator",
 	failed:      "could not be audited",
 }
@@ -55,7 +56,7 @@ func newEvent(id volume.ID, previous state, r *record) event {
 	return event{
 		ID: rand.Text(), Time: time.Now().UTC(), Tenant: id.Tenant, Volume: id.Volume, State: r.State, Previous: previous,
 		Text: "the volume " + id.Path() + " " + meanings[r.State], Error: r.Error, Version: last.Version, DamagedBlocks: r.DamagedBlocks,
-		Damaged: append([]report.Damage{}, last.Damaged[:min(len(last.Damaged), rangesPerEvent)]...), Evidence: last.Evidence,
+		Damaged: append([]cli.Damage{}, last.Damaged[:min(len(last.Damaged), rangesPerEvent)]...), Evidence: last.Evidence,
 	}
 }
 

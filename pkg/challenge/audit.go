@@ -25,7 +25,7 @@ func (v *Verifier) Audit(c Challenge, ask func(Challenge) (io.ReadCloser, error)
 	if err != nil || len(report.suspects) == 0 {
 		return report, report.conclude(err)
 	}
-	b := bisection{report: report, put: put, budget: maxFollowUps}
+	b := bisection{report: report, put: put, piece: c.Piece, budget: maxFollowUps}
 	suspects := report.suspects
 	report.suspects = nil
 	for _, blocks := range suspects {
@@ -40,6 +40,7 @@ func (v *Verifier) Audit(c Challenge, ask func(Challenge) (io.ReadCloser, error)
 type bisection struct {
 	report *Report
 	put    func(Challenge, func(*Report)) (*Report, error)
+	piece  int
 	budget int
 }
 
@@ -59,7 +60,7 @@ func (b *bisection) challenge(blocks []block) {
 		return
 	}
 	b.budget--
-	c := Challenge{Seed: NewSeed()}
+	c := Challenge{Seed: NewSeed(), Piece: b.piece}
 	for _, block := range blocks {
 		c.Blocks = append(c.Blocks, block.position)
 	}

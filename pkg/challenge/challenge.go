@@ -50,6 +50,8 @@ type Challenge struct {
 	// Blocks and Small ask for particular ones, by their ascending positions
 	// among all blocks and all small files of the volume. Names must be empty.
 	Blocks, Small []uint64
+	// Piece says which piece of each block the prover holds, if the volume is on a cluster.
+	Piece int
 }
 
 // NewSeed returns a seed from crypto/rand.
@@ -87,6 +89,8 @@ func (c *Challenge) check() error {
 		return errors.New("a challenge asks for a sample, for everything, or for listed positions")
 	case c.Samples < 0 || max(c.Samples, listed) > MaxSamples:
 		return fmt.Errorf("a challenge has 1 to %d samples", MaxSamples)
+	case c.Piece < 0 || c.Piece >= volume.MaxShards:
+		return fmt.Errorf("there is no piece %d", c.Piece)
 	case len(c.Names) > MaxNames:
 		return fmt.Errorf("an audit takes at most %d names, not %d; name their folder instead", MaxNames, len(c.Names))
 	case !ascending(c.Blocks) || !ascending(c.Small):
@@ -120,7 +124,7 @@ func (c Challenge) MarshalBinary() ([]byte, error) {
 		b = wire.AppendBytes(b, name)
 	}
 	b = wire.AppendBool(wire.AppendUint(b, uint64(c.Samples)), c.Full)
-	if b = appendList(appendList(b, c.Blocks), c.Small); len(b) > MaxSize {
+	if b = wire.AppendUint(appendList(appendList(b, c.Blocks), c.Small), uint64(c.Piece)); len(b) > MaxSize {
 		return nil, fmt.Errorf("the challenge takes %d bytes, and the limit is %d; give fewer names", len(b), MaxSize)
 	}
 	return b, nil
@@ -135,7 +139,7 @@ func (c *Challenge) UnmarshalBinary(b []byte) error {
 		c.Names = append(c.Names, string(r.Bytes(volume.MaxNameSize)))
 	}
 	c.Samples, c.Full = r.Count(MaxSamples), r.Bool()
-	c.Blocks, c.Small = readList(r, MaxSamples), readList(r, MaxSamples)
+	c.Blocks, c.Small, c.Piece = readList(r, MaxSamples), readList(r, MaxSamples), r.Count(volume.MaxShards)
 	if err := r.Close(); err != nil {
 		return fmt.Errorf("challenge: %w", err)
 	}

@@ -57,6 +57,7 @@ type walk struct {
 	report    Report
 	batch     []block
 	batches   uint64
+	piece     int
 	// shortcut is not set in a full audit, which must miss no node that a read needs.
 	shortcut bool
 }
@@ -65,7 +66,9 @@ func (w *walk) run(c Challenge) (err error) {
 	if w.challenge, err = c.digest(w.head.Hash); err != nil {
 		return fmt.Errorf("%w: %w", ErrBadChallenge, err)
 	}
-	w.shortcut = !c.Full
+	if w.shortcut, w.piece = !c.Full, c.Piece; c.Piece >= w.head.Params.Shards.Total() {
+		return fmt.Errorf("%w: the volume has no piece %d", ErrBadChallenge, c.Piece)
+	}
 	s, err := w.resolve(c.Names)
 	if err != nil || len(w.report.unknown) > 0 {
 		return err
@@ -228,8 +231,8 @@ func (w *walk) leaves(e *volume.Entry, base uint64, want bplusht.Selector) ([]bp
 	}
 	for _, it := range opening.Items {
 		leaf, err := volume.ParseLeaf(it.Item)
-		if err == nil && !leaf.IsHole() && (leaf.Epoch == 0 || leaf.Epoch > w.head.KeyEpoch) {
-			err = fmt.Errorf("a block has the key epoch %d", leaf.Epoch)
+		if err == nil && !leaf.IsHole() && (leaf.Epoch == 0 || leaf.Epoch > w.head.KeyEpoch || leaf.Pieces.Len() != w.head.Params.Shards.Total()) {
+			err = fmt.Errorf("a block has the key epoch %d, and %d pieces", leaf.Epoch, leaf.Pieces.Len())
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%w: %q: %w", ErrBadVolume, e.Name, err)
@@ -237,7 +240,7 @@ func (w *walk) leaves(e *volume.Entry, base uint64, want bplusht.Selector) ([]bp
 		if !leaf.IsHole() {
 			w.batch = append(w.batch, block{leaf, e.Name, it.Before.Bytes, base + it.Before.Blocks})
 		}
-		if len(w.batch) == min(maxBatchBlocks, maxBatchBytes/w.head.Params.BlockSize) {
+		if len(w.batch) == min(maxBatchBlocks, maxBatchBytes/(w.head.Params.BlockSize/w.head.Params.Shards.ToRead())) {
 			if err := w.proveBatch(); err != nil {
 				return nil, err
 			}
@@ -268,7 +271,7 @@ func (w *walk) prove(epoch uint32, batch []block) error {
 	random.fill(z[:])
 	terms := make([]bls.Term, len(batch))
 	for i, b := range batch {
-		terms[i] = bls.Term{ID: b.Block, Coefficient: random.coefficient()}
+		terms[i] = bls.Term{ID: b.Pieces.At(w.piece), Coefficient: random.coefficient()}
 	}
 
 	lost, proved, err := w.party.blocks(epoch, terms, z)

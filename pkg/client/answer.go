@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +18,8 @@ import (
 // An answer reads the server's answer to a challenge. It reaches io.EOF only if
 // the server has signed all of it.
 type answer struct {
-	client     *Client
+	authority  *x509.Certificate
+	server     pki.Party
 	stream     grpc.ServerStreamingClient[pb.ProveResponse]
 	cancel     context.CancelFunc
 	transcript pki.Transcript
@@ -30,18 +32,21 @@ type answer struct {
 }
 
 // ask puts a challenge. At the answer's end, it sets the server's proposal.
-func (s *session) ask(head *volume.SignedHead, c challenge.Challenge, proposal **pb.Proposal) (*answer, error) {
+func (s *session) ask(l *server, head *volume.SignedHead, c challenge.Challenge, proposal **pb.Proposal) (*answer, error) {
 	encoded, err := c.MarshalBinary()
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithCancel(s.ctx)
-	stream, err := s.client.css.Prove(ctx, &pb.ProveRequest{Volume: s.ref, Version: head.Version, Challenge: encoded})
+	ctx, cancel := context.WithCancel(l.ctx)
+	stream, err := l.css.Prove(ctx, &pb.ProveRequest{Volume: s.ref, Version: head.Version, Challenge: encoded})
 	if err != nil {
 		cancel()
 		return nil, err
 	}
-	return &answer{client: s.client, stream: stream, cancel: cancel, proposal: proposal, challenge: encoded, transcript: pki.NewTranscript(head.Hash, encoded)}, nil
+	return &answer{
+		authority: s.client.identity.Authority, server: l.Party, stream: stream, cancel: cancel,
+		proposal: proposal, challenge: encoded, transcript: pki.NewTranscript(head.Hash, encoded),
+	}, nil
 }
 
 func (a *answer) Read(b []byte) (int, error) {
@@ -69,7 +74,7 @@ func (a *answer) receive() error {
 	if resp.GetEndorsement() == nil {
 		return fmt.Errorf("%w: it ends without a signature", challenge.ErrFalseAnswer)
 	}
-	if _, err := a.transcript.Statement().Check(resp.GetEndorsement(), a.client.identity.Authority, a.client.server()); err != nil {
+	if _, err := a.transcript.Statement().Check(resp.GetEndorsement(), a.authority, a.server); err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
 	}
 	a.evidence.end(resp.GetEndorsement())

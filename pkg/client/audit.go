@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -83,6 +84,9 @@ type AuditResult struct {
 	Coverage *Coverage
 	// Evidence says that the file was written. There is none of a server that signs nothing.
 	Evidence bool
+	// Cluster is set for a volume on one. Each node has proved its own pieces of the blocks
+	// that are counted above. The Verdict is the worst of theirs.
+	Cluster *ClusterResult
 }
 
 // Audit has the server prove that it holds the latest version.
@@ -99,7 +103,7 @@ func (v *Volume) Audit(ctx context.Context, options AuditOptions) (*AuditResult,
 	}
 	a := &audit{Volume: v, challenge: c, options: options}
 	for attempt := 1; ; attempt++ {
-		if err = a.attempt(ctx); verdictOf(err) != Unreachable || attempt == auditAttempts || ctx.Err() != nil {
+		if err = a.attempt(ctx); verdictOf(err) != Unreachable || a.result.Cluster != nil || attempt == auditAttempts || ctx.Err() != nil {
 			break
 		}
 		time.Sleep(retryPause)
@@ -149,6 +153,12 @@ type audit struct {
 	challenge challenge.Challenge
 	version   uint64
 	options   AuditOptions
+	// server is the one that is asked, and node its name if it is one of a cluster.
+	server *server
+	node   string
+	// known is what earlier audits have left, and lessons what this one is to leave.
+	known   health
+	lessons []func(*health)
 	// witness is from the last report.
 	witness  []uint64
 	evidence *evidenceDraft
@@ -164,14 +174,26 @@ func (a *audit) attempt(ctx context.Context) error {
 	defer s.cancel()
 	err = s.refresh(a.version)
 	fresh := err == nil && s.kmcErr == nil
-	if err == nil {
-		err = a.run(s)
+	if err == nil && s.shards.Spread() && s.head != nil {
+		err = a.runOnNodes(s)
+	} else {
+		err = a.runOnServer(s, err)
 	}
 	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), fresh
 	a.result.ProofBytes += s.traffic.received.Load()
+	return err
+}
+
+// runOnServer also deals with the failure of the refresh before it.
+func (a *audit) runOnServer(s *session, err error) error {
+	if a.known, a.lessons = s.state.health, nil; err == nil {
+		a.server = s.servers[0]
+		err = a.run(s)
+	}
 	err = asVerdict(err)
 	a.saveEvidence(s, err)
-	a.remember(s, err)
+	a.conclude(err)
+	a.remember(s, verdictOf(err) == Damaged, err == nil, a)
 	return err
 }
 
@@ -203,7 +225,7 @@ func (a *audit) run(s *session) error {
 		}
 		head, err := s.at(a.version)
 		if err == nil {
-			err = s.sendPowers(head.Params)
+			err = s.powersFor(head.Params).send(a.server)
 		}
 		if err == nil {
 			err = a.collectDebt(s)
@@ -226,7 +248,7 @@ func (a *audit) run(s *session) error {
 // version that it was for. It can't stand in for a fresh one, because the server has
 // had time to prepare.
 func (a *audit) collectDebt(s *session) error {
-	owed, version := s.state.owed()
+	owed, version := a.known.owed()
 	if version == 0 || owed.Seed == a.challenge.Seed || version > s.head.Version || !s.head.Kept.Has(version) {
 		return nil
 	}
@@ -243,28 +265,44 @@ func (a *audit) collectDebt(s *session) error {
 	return err
 }
 
-// remember updates what the agent knows of the volume's health. A challenge is owed
-// unless it was answered, however the server got out of it.
-func (a *audit) remember(s *session, err error) {
-	whole := a.result.Complete && len(a.challenge.Names) == 0
+// conclude says what to remember of the server. A challenge is owed unless it was
+// answered, however the server got out of it.
+func (a *audit) conclude(err error) {
 	switch verdict := verdictOf(err); {
 	case verdict == Damaged:
-		a.note(func(st *state) {
-			st.Damaged, st.Owed, st.OwedVersion, st.Suspicion = true, nil, 0, a.suspect(st.Suspicion)
-		})
-	case verdict == Intact && (s.state.Owed != nil || s.state.Damaged && whole || s.state.Suspicion != nil && len(a.challenge.Names) == 0):
-		a.note(func(st *state) {
-			if st.Damaged, st.Owed, st.OwedVersion = st.Damaged && !whole, nil, 0; len(a.challenge.Names) == 0 {
-				st.Suspicion = nil
+		a.learn(func(h *health) { h.Owed, h.OwedVersion, h.Suspicion = nil, 0, a.suspect(h.Suspicion) })
+	case verdict == Intact && (a.known.Owed != nil || a.known.Suspicion != nil && len(a.challenge.Names) == 0):
+		a.learn(func(h *health) {
+			if h.Owed, h.OwedVersion = nil, 0; len(a.challenge.Names) == 0 {
+				h.Suspicion = nil
 			}
 		})
 	case verdict != Intact && a.version != 0 && !a.challenge.Full && !errors.Is(err, challenge.ErrNoSuchName):
 		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
-		a.note(func(st *state) { st.Owed, st.OwedVersion = owed, a.version })
+		a.learn(func(h *health) { h.Owed, h.OwedVersion = owed, a.version })
 	}
 }
 
+func (a *audit) learn(lesson func(*health)) { a.lessons = append(a.lessons, lesson) }
+
+// remember writes down what the audits of the servers have learnt, if anything.
+func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
+	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0
+	if !damaged && !cleared && !slices.ContainsFunc(audits, func(a *audit) bool { return len(a.lessons) > 0 }) {
+		return
+	}
+	a.note(func(st *state) {
+		st.Damaged = damaged || st.Damaged && !cleared
+		for _, a := range audits {
+			for _, lesson := range a.lessons {
+				lesson(st.healthOf(a.node))
+			}
+		}
+	})
+}
+
 func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) error {
+	c.Piece = a.server.piece
 	verifier, err := challenge.NewVerifier(head.Bytes, s.keys.public...)
 	if err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
@@ -280,7 +318,7 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 	}
 	first := true
 	report, err := verifier.Audit(c, func(c challenge.Challenge) (io.ReadCloser, error) {
-		answer, err := s.ask(head, c, &a.proposal)
+		answer, err := s.ask(a.server, head, c, &a.proposal)
 		if err == nil && first && a.options.Evidence != "" {
 			err = a.record(s, head, answer)
 		}

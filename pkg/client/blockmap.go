@@ -9,7 +9,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 )
 
-// A Cell is the state of a piece of a file in the walk under way.
+// A Cell is the state of a part of a file in the walk under way.
 type Cell byte
 
 // The states.
@@ -39,8 +39,12 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 		if s.head == nil {
 			return nil
 		}
-		w := nextPass(s.state.Walk, s.head)
-		if old := s.state.Walk; old != nil && old.Version <= s.head.Version && s.head.Kept.Has(old.Version) {
+		old := s.state.Walk
+		if s.shards.Spread() { // each node has a walk of its own, and this shows the first
+			old = s.state.healthOf(s.servers[0].Name).Walk
+		}
+		w := nextPass(old, s.head)
+		if old != nil && old.Version <= s.head.Version && s.head.Kept.Has(old.Version) {
 			w = old // which may just have ended
 		}
 		if err := s.reachBack(w.Version); err != nil {

@@ -10,7 +10,6 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/fsmeta"
 	"github.com/holdfast-pdp/holdfast/internal/seal"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
 // A sourceError is the fault of a local file, not of the server.
@@ -57,7 +56,7 @@ func (c *content) zerosUntil(offset uint64) uint64 {
 	return min(c.size, uint64(fsmeta.NextData(c.file, int64(offset), int64(c.size))))
 }
 
-var zeros [volume.MaxBlockSize]byte
+var zeros [volume.MaxLeafSize]byte
 
 func isZero(b []byte) bool { return bytes.Equal(b, zeros[:len(b)]) }
 
@@ -88,8 +87,8 @@ func (in *ingest) store(c *content, e, old *volume.Entry) error {
 	}
 	c.progress(uint64(n))
 	e.Kind, e.Size = volume.Small, uint64(n)
-	return in.add(&piece{buffer: buffer[:seal.Headroom+n], held: old.Block, then: func(id bls.ID) error {
-		e.Block = id
+	return in.add(&chunk{buffer: buffer[:seal.Headroom+n], held: volume.PiecesOf(old.Block), then: func(whole volume.Pieces) error {
+		e.Block = whole.At(0)
 		return nil
 	}}, n)
 }
@@ -130,7 +129,7 @@ func (in *ingest) storeLarge(c *content, e, old *volume.Entry) error {
 }
 
 // storeBlock reads up to want bytes, and adds them unless they are all zero.
-func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, then func(volume.Leaf) error) (length uint64, hole bool, _ error) {
+func (in *ingest) storeBlock(c *content, offset, want uint64, held volume.Pieces, then func(volume.Leaf) error) (length uint64, hole bool, _ error) {
 	pooled := in.buffers.Get().(*[]byte)
 	data := (*pooled)[seal.Headroom:][:want]
 	n, err := c.read(data, offset)
@@ -138,9 +137,11 @@ func (in *ingest) storeBlock(c *content, offset, want uint64, held bls.ID, then 
 		in.buffers.Put(pooled)
 		return length, true, err
 	}
-	return length, false, in.add(&piece{
+	return length, false, in.add(&chunk{
 		buffer: (*pooled)[:seal.Headroom+n], pooled: pooled, tagged: true, held: held,
-		then: func(id bls.ID) error { return then(volume.Leaf{Block: id, Length: length, Epoch: in.epoch()}) },
+		then: func(pieces volume.Pieces) error {
+			return then(volume.Leaf{Pieces: pieces, Length: length, Epoch: in.epoch()})
+		},
 	}, n)
 }
 

@@ -25,16 +25,22 @@ import (
 // DefaultVolume is the name of the volume that tvm-agent uses unless told otherwise.
 const DefaultVolume = "default"
 
-const defaultTimeout = 30 * time.Second
+const (
+	defaultTimeout     = 30 * time.Second
+	defaultNodeTimeout = 1500 * time.Millisecond
+)
 
 // Options adjust a Client. The zero value is ready for use.
 type Options struct {
 	// KMC and CSS replace the addresses given at enrolment. The server must still
-	// have the name that it had then.
+	// have the name that it had then. For a cluster, the address of any node will do.
 	KMC, CSS string
 	// Timeout is how long the server may stay silent. Zero means 30 s. An operation
 	// that makes progress may take any time.
 	Timeout time.Duration
+	// NodeTimeout is how long after the others a node of a cluster may give its first
+	// answer, before the operation goes on without it. Zero means 1.5 s.
+	NodeTimeout time.Duration
 	// Warn, if set, is told what went wrong without failing an operation.
 	Warn func(error)
 }
@@ -48,9 +54,9 @@ type Client struct {
 	identity *pki.Identity
 	keyrings sync.Map // tenant → *keyring
 
-	kmcConn, cssConn *grpc.ClientConn
-	kmc              pb.KeyServiceClient
-	css              pb.StorageServiceClient
+	kmcConn *grpc.ClientConn
+	kmc     pb.KeyServiceClient
+	servers *transport.Pool
 }
 
 // Open opens the folder that Enroll has filled. It calls no server yet.
@@ -59,7 +65,7 @@ func Open(dir string, options Options) (*Client, error) {
 	if c.options.Warn == nil {
 		c.options.Warn = func(error) {}
 	}
-	c.options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
+	c.options.Timeout, c.options.NodeTimeout = cmp.Or(options.Timeout, defaultTimeout), cmp.Or(options.NodeTimeout, defaultNodeTimeout)
 	var err error
 	if c.identity, err = pki.Load(dir); errors.Is(err, pki.ErrNoIdentity) {
 		return nil, fmt.Errorf("%w; run 'tvm-agent enroll' first, or check --dir", err)
@@ -73,23 +79,21 @@ func Open(dir string, options Options) (*Client, error) {
 		return nil, err
 	}
 	c.options.KMC, c.options.CSS = cmp.Or(options.KMC, c.settings.KMC), cmp.Or(options.CSS, c.settings.CSS)
-	return c, c.dial()
-}
-
-func (c *Client) dial() (err error) {
+	if err := transport.CheckAddress(c.options.CSS); err != nil {
+		return nil, err
+	}
 	if c.kmcConn, err = transport.Dial(c.options.KMC, c.identity.ClientTLS(pki.TheKMC)); err != nil {
-		return err
+		return nil, err
 	}
-	c.cssConn, err = transport.Dial(c.options.CSS, c.identity.ClientTLS(c.server()),
-		grpc.WithUnaryInterceptor(watchCall), grpc.WithStreamInterceptor(watchStream))
-	if err != nil {
-		return errors.Join(err, c.kmcConn.Close())
-	}
-	c.kmc, c.css = pb.NewKeyServiceClient(c.kmcConn), pb.NewStorageServiceClient(c.cssConn)
-	return nil
+	c.kmc = pb.NewKeyServiceClient(c.kmcConn)
+	c.servers = transport.NewPool(c.identity, grpc.WithUnaryInterceptor(watchCall), grpc.WithStreamInterceptor(watchStream))
+	return c, nil
 }
 
-func (c *Client) server() pki.Party { return pki.Party{Role: pki.Server, Name: c.settings.Server} }
+// home is the server that the agent enrolled with.
+func (c *Client) home() endpoint { return nodeAt(c.settings.Server, c.options.CSS) }
+
+func (c *Client) server() pki.Party { return c.home().Party }
 
 // IsAuditor reports whether the client enrolled as an auditor. An auditor can only Audit,
 // Log and Hot, and only the volumes that it has a grant for.
@@ -103,23 +107,25 @@ func (c *Client) mustBeTenant() error {
 }
 
 // Close closes the client's connections.
-func (c *Client) Close() error { return errors.Join(c.kmcConn.Close(), c.cssConn.Close()) }
+func (c *Client) Close() error { return errors.Join(c.kmcConn.Close(), c.servers.Close()) }
 
 // A Volume is a set of files under one signed head. The first Put makes it. It is
 // safe for concurrent use.
 type Volume struct {
 	client *Client
 	id     volume.ID
+	// wanted is for a put that may make the volume.
+	wanted volume.Shards
 }
 
 // Volume returns the tenant's volume of that name. It calls no server.
 func (c *Client) Volume(name string) *Volume {
-	return &Volume{c, volume.ID{Tenant: c.identity.Name, Volume: name}}
+	return c.VolumeOf(c.identity.Name, name)
 }
 
 // VolumeOf returns a volume of any tenant, for an auditor. It calls no server.
 func (c *Client) VolumeOf(tenant, name string) *Volume {
-	return &Volume{c, volume.ID{Tenant: tenant, Volume: name}}
+	return &Volume{client: c, id: volume.ID{Tenant: tenant, Volume: name}}
 }
 
 // Tenant returns the name of the volume's owner.
@@ -135,4 +141,7 @@ type Snapshot struct {
 	// Fresh says that the KMC confirmed the server's latest version. Without the
 	// KMC, a server could hide versions that only other agents have seen.
 	Fresh bool
+	// Synced of a cluster's Nodes have acknowledged the version that the operation made. Both
+	// are zero if it made none, and on a single server.
+	Synced, Nodes int
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -106,58 +107,68 @@ func (s *session) commit(params volume.Params, change volume.Change, edit func(*
 		if err := cmp.Or(d.flush(), d.expire()); err != nil {
 			return 0, err
 		}
-		err := s.send(d.head)
+		head, err := d.head.Sign(s.secret(d.head.KeyEpoch))
+		if err == nil {
+			err = s.send(head)
+		}
 		if transport.CodeOf(err) != codes.Aborted || errors.Is(err, ErrRollback) {
 			return d.Edits(), err
 		}
-		if err := s.rebase(attempt); err != nil {
+		if err := s.rebase(head, attempt); err != nil {
 			return 0, err
 		}
 	}
 }
 
-func (s *session) rebase(attempt int) error {
+func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	if attempt == maxRebases {
 		return fmt.Errorf("other writers got in first %d times; try again when the volume is less busy", attempt)
 	}
-	before := s.snapshot().Version
 	select { // writers that collided must not do so again
 	case <-s.ctx.Done():
 	case <-time.After(rand.N(time.Duration(min(attempt, 20)) * 20 * time.Millisecond)): //nolint:gosec // only jitter
 	}
-	if err := s.refresh(0); err != nil {
+	if err := s.refresh(refused.Version); err != nil {
 		return err
 	}
-	if s.snapshot().Version == before {
-		return fmt.Errorf("%v refuses version %d, but shows no other", s.client.server(), before+1)
+	switch {
+	case versionOf(s.head) < refused.Version:
+		return fmt.Errorf("%s refuses version %d, but shows no other", s.peer(), refused.Version)
+	case s.history.has(refused): // the edit must not be made twice
+		return errorf(ErrUnreachable, "%s has refused version %d and yet stored it; audit it before you rely on it", s.peer(), refused.Version)
 	}
 	return nil
 }
 
-// send signs a head, journals it, has the server commit it, pins it and lodges it.
-func (s *session) send(next volume.Head) error {
-	head, err := next.Sign(s.secret(next.KeyEpoch))
-	if err != nil {
-		return err
+// send journals a head, has the servers commit it, pins it and lodges it.
+func (s *session) send(head *volume.SignedHead) error {
+	// etcd must not decide on a head until enough nodes are known to have all that it reaches.
+	if s.shards.Spread() {
+		err := s.each(s.shards.ToWrite(), func(l *server) error {
+			_, err := s.propose(l, head, true)
+			return err
+		})
+		if err != nil {
+			return err
+		}
 	}
 	if err := s.updateState(func(st *state) error { st.Sent = head.Bytes; return nil }); err != nil {
 		return err
 	}
 	s.state.Sent = nil
-	receipt, err := s.propose(head)
-	if errors.Is(err, ErrUnreachable) {
+	p, err := s.collectReceipts(head)
+	switch {
+	case errors.Is(err, ErrUnreachable):
 		return fmt.Errorf("%w; the next command will tell whether version %d was stored", err, head.Version)
-	} else if err != nil {
+	case errors.Is(err, ErrDamaged): // which leaves that open too
+		return err
+	case err != nil:
 		s.note(func(st *state) {
 			if bytes.Equal(st.Sent, head.Bytes) {
 				st.Sent = nil
 			}
 		})
 		return err
-	}
-	p := page{[]*volume.SignedHead{head}, receipt}
-	if err := s.checkReceipt(p); err != nil {
-		return errorf(ErrDamaged, "%v sent a false receipt: %w", s.client.server(), err)
 	}
 	if s.recovery != nil {
 		return s.endRecovery(p)
@@ -170,11 +181,34 @@ func (s *session) send(next volume.Head) error {
 	return s.lodge(previous)
 }
 
-func (s *session) propose(head *volume.SignedHead) (*pb.Endorsement, error) {
-	if s.recovery != nil && len(s.recovery.missing) > 0 {
-		return s.proposeRecovery(head)
+// collectReceipts returns one of them.
+func (s *session) collectReceipts(head *volume.SignedHead) (page, error) {
+	receipts := make([]page, len(s.servers))
+	err := s.each(s.shards.ToWrite(), func(l *server) error {
+		receipt, err := s.propose(l, head, false)
+		if err != nil {
+			return err
+		}
+		p := page{[]*volume.SignedHead{head}, receipt}
+		if err := s.checkReceipt(l, p); err != nil {
+			return errorf(ErrDamaged, "%v sent a false receipt: %w", l.Party, err)
+		}
+		receipts[l.piece], l.latest = p, p
+		return nil
+	})
+	if err != nil {
+		return page{}, err
 	}
-	resp, err := s.client.css.Commit(s.ctx, &pb.CommitRequest{Head: head.Bytes})
+	receipts = slices.DeleteFunc(receipts, func(p page) bool { return p.receipt == nil })
+	s.synced = len(receipts)
+	return receipts[0], nil
+}
+
+func (s *session) propose(l *server, head *volume.SignedHead, trial bool) (*pb.Endorsement, error) {
+	if s.recovery != nil && len(s.recovery.missing) > 0 {
+		return s.proposeRecovery(l, head, trial)
+	}
+	resp, err := l.css.Commit(l.ctx, &pb.CommitRequest{Head: head.Bytes, Trial: trial})
 	return resp.GetReceipt(), err
 }
 

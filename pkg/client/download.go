@@ -5,11 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
-	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/pipeline"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
@@ -31,6 +30,7 @@ type download struct {
 	named   string // the small file that was asked for by name
 	result  GetResult
 	add     func(*fetch, int) error
+	warned  [volume.MaxShards]sync.Once
 }
 
 // A fetch is a block to get, or only a step to take in its turn.
@@ -45,7 +45,7 @@ type fetch struct {
 
 func (d *download) run(walk func() error) error {
 	return pipeline.Pipeline[*fetch]{
-		MaxBytes: bytesPerBatch, MaxItems: piecesPerBatch, Work: d.receive,
+		MaxBytes: bytesPerBatch, MaxItems: chunksPerBatch, Work: d.receive,
 		Finish: func(fetches []*fetch) error {
 			for _, f := range fetches {
 				if err := f.then(f.content, f.reason); err != nil {
@@ -65,49 +65,6 @@ func (d *download) step(do func() error) error {
 	return d.add(&fetch{then: func([]byte, challenge.Reason) error { return do() }}, 0)
 }
 
-func (d *download) receive(ctx context.Context, fetches []*fetch) error {
-	var waiting []*fetch
-	req := &pb.GetBlocksRequest{Volume: d.ref, Name: []byte(d.named)}
-	for _, f := range fetches {
-		if !f.leaf.IsHole() {
-			f.reason, waiting, req.Ids = challenge.Lost, append(waiting, f), append(req.Ids, f.leaf.Block[:])
-		}
-	}
-	if len(waiting) == 0 {
-		return nil
-	}
-	stream, err := d.client.css.GetBlocks(ctx, req)
-	for err == nil {
-		var resp *pb.GetBlocksResponse
-		resp, err = stream.Recv()
-		if n := len(resp.GetBlocks()); err == nil && (n == 0 || n > len(waiting)) {
-			return errorf(ErrDamaged, "%v sent other blocks than it was asked for", d.client.server())
-		}
-		for _, stored := range resp.GetBlocks() {
-			if err := d.open(waiting[0], stored); err != nil {
-				return err
-			}
-			waiting = waiting[1:]
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
-}
-
-// open leaves f as lost unless stored is its block.
-func (d *download) open(f *fetch, stored []byte) (err error) {
-	if bls.NewBlock(stored).ID() != f.leaf.Block {
-		return nil
-	}
-	f.reason = ""
-	if f.content, err = d.unseal(stored); err == nil && uint64(len(f.content)) != f.leaf.Length {
-		err = fmt.Errorf("%w: a block is not as long as its leaf says", challenge.ErrBadVolume)
-	}
-	return err
-}
-
 // copy has the chosen range of the file e written to out.
 func (d *download) copy(e *volume.Entry, out sink) error {
 	from, to := d.options.span(e)
@@ -115,7 +72,7 @@ func (d *download) copy(e *volume.Entry, out sink) error {
 		return nil
 	}
 	if e.Kind == volume.Small {
-		return d.copyLeaf(e.Name, 0, volume.Leaf{Block: e.Block, Length: e.Size}, "", from, to, out)
+		return d.copyLeaf(e.Name, 0, volume.Leaf{Pieces: volume.PiecesOf(e.Block), Length: e.Size}, "", from, to, out)
 	}
 	// A lost node at either end is left for the scan to meet.
 	tree := bplusht.Open(d.nodes, e.Root, 0)

@@ -90,6 +90,9 @@ func (v *Volume) edit(ctx context.Context, typed string, r io.Reader, locate loc
 		if near == atEnd {
 			near = e.Size
 		}
+		if err := s.checkWritable(); err != nil {
+			return err
+		}
 		sp := &splice{ingest: s.newIngest(head.Params), name: name, locate: locate}
 		if err := sp.readPayload(r, near); err != nil {
 			return err

@@ -96,18 +96,24 @@ func Enroll(ctx context.Context, dir string, options EnrollOptions) (*Enrollment
 }
 
 // introduce has the server fetch a tenant's key and check its powers now, while the
-// KMC is known to be up. If that fails, the first put does it, and reports why.
+// KMC is known to be up, and learns the other nodes of its cluster. If that fails, the
+// first put does it, and reports why.
 func introduce(ctx context.Context, dir string, wait time.Duration) {
 	c, err := Open(dir, Options{Timeout: wait})
 	if err != nil {
 		return
 	}
 	defer c.Close()
-	if s, err := c.Volume(DefaultVolume).newSession(ctx); err == nil && !c.IsAuditor() {
-		defer s.cancel()
-		if _, err := s.fetchHistory(0); err == nil {
-			_ = s.sendPowers(volume.DefaultParams())
-		}
+	s, err := c.Volume(DefaultVolume).newSession(ctx)
+	if err != nil {
+		return
+	}
+	defer s.cancel()
+	if _, _ = s.askPlacement([]endpoint{c.home()}, nil); c.IsAuditor() || s.connect(nil) != nil {
+		return
+	}
+	if _, err := s.fetchHistory(0); err == nil && len(s.servers) > 0 {
+		_ = s.sendPowers(volume.DefaultParams())
 	}
 }
 

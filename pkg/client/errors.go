@@ -55,6 +55,8 @@ type Damage struct {
 	// Through are affected. If both are empty, the whole catalog is.
 	Through string
 	Reason  challenge.Reason
+	// Node is set if an audit found it on one node of a cluster. The others may make up for it.
+	Node string
 }
 
 func (d Damage) String() string {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -77,7 +78,7 @@ func (d *evidenceDraft) commit(path string) error {
 func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err error) {
 	start := &pb.Evidence{Keys: s.keys.certified, Head: head.Bytes, Challenge: answer.challenge}
 	// For an older version the signed answer is the server's word that it has this head.
-	if last := s.history[len(s.history)-1]; last.last().Hash == head.Hash {
+	if last := a.server.latest; len(last.heads) > 0 && last.last().Hash == head.Hash {
 		start.Receipt = last.receipt
 	}
 	a.evidence.discard()
@@ -102,7 +103,12 @@ func (a *audit) recordRollback(s *session) (err error) {
 			start.Head, start.Receipt, version = head.Bytes, known.GetReceipt(), head.Version
 		}
 	}
-	resp, err := s.client.css.GetHeads(s.ctx, &pb.GetHeadsRequest{Volume: s.ref, Nonce: offerNonce(start.GetReceipt())})
+	_, signer, _ := s.acknowledged(start.GetHead(), start.GetReceipt()) // the refresh has checked it
+	i := slices.IndexFunc(s.servers, func(l *server) bool { return l.Party == signer && l.absence() == nil })
+	if i < 0 {
+		return fmt.Errorf("the receipt is from %v, which does not answer for the volume", signer)
+	}
+	resp, err := s.servers[i].css.GetHeads(s.servers[i].ctx, &pb.GetHeadsRequest{Volume: s.ref, Nonce: offerNonce(start.GetReceipt())})
 	if err != nil || resp.GetLatestVersion() >= version {
 		return cmp.Or(err, errors.New("the server's other history is not shorter, and only a lower version can be shown"))
 	}

@@ -42,6 +42,12 @@ func (s *session) refresh(version uint64) (err error) {
 	if err != nil {
 		return err
 	}
+	newest := latestOf(pin, lodged)
+	if s.servers == nil {
+		if err := s.connect(newest); err != nil {
+			return err
+		}
+	}
 	from := version
 	for _, known := range []*volume.SignedHead{pin, lodged} {
 		if known != nil && (from == 0 || known.Version < from) {
@@ -51,7 +57,7 @@ func (s *session) refresh(version uint64) (err error) {
 	if lodged == nil && (pin == nil || s.kmcErr == nil) { // the KMC's record begins at the beginning
 		from = 1
 	}
-	if s.history, err = s.fetchHistory(from); err != nil {
+	if s.history, err = s.fetchHistory(from, pin, lodged); err != nil {
 		return err
 	}
 	s.head, s.recovery = s.history.latest(), nil
@@ -59,9 +65,12 @@ func (s *session) refresh(version uint64) (err error) {
 	if err := s.checkDescent(s.history, pin, "this agent"); err != nil {
 		return err
 	}
-	if err := s.checkDescent(s.history, lodged, "the KMC"); err != nil && home != s.client.server() {
+	if err := s.checkDescent(s.history, lodged, "the KMC"); err != nil && !s.answersFor(home) {
 		return fmt.Errorf("the volume %s is on %v, and this agent is enrolled with %v; choose another --volume", s.id.Volume, home, s.client.server())
 	} else if err != nil || s.head == nil {
+		return err
+	}
+	if err := s.checkDecision(newest); err != nil {
 		return err
 	}
 	if pin == nil || s.head.Version > pin.Version {
@@ -70,6 +79,14 @@ func (s *session) refresh(version uint64) (err error) {
 		}
 	}
 	return s.lodge(lodged)
+}
+
+// answersFor reports whether the session's servers are to blame for what home has acknowledged.
+func (s *session) answersFor(home pki.Party) bool {
+	if s.shards.Spread() {
+		return len(s.servers) > 0 || s.client.readDirectory()[home.Name] != ""
+	}
+	return home == s.client.server()
 }
 
 // callKMC makes one call, unless an earlier one has failed.
@@ -114,19 +131,16 @@ func (s *session) askKMC() (lodged *volume.SignedHead, home pki.Party, _ error) 
 		return err
 	})
 	if err == nil {
-		err = s.learnKeys(epoch)
+		_, err = s.learnKeys(epoch)
 	}
 	return lodged, home, err
 }
 
 // checkDescent checks that the history contains a head that witness holds a receipt for.
 func (s *session) checkDescent(h history, known *volume.SignedHead, witness string) error {
-	if known == nil {
-		return nil
-	}
 	var offer string
-	switch same, latest := h.at(known.Version), h.latest(); {
-	case same != nil && same.Hash == known.Hash:
+	switch latest := h.latest(); {
+	case h.has(known):
 		return nil
 	case latest == nil:
 		offer = "says that it has no such volume"
@@ -135,8 +149,8 @@ func (s *session) checkDescent(h history, known *volume.SignedHead, witness stri
 	default:
 		offer = fmt.Sprintf("offers a version %d that the tenant has signed on another history", latest.Version)
 	}
-	return errorf(ErrRollback, "%w: %s has a receipt for version %d of the volume %s, of %s, but %v %s; 'tvm-agent recover' shows the ways forward",
-		ErrRollback, witness, known.Version, s.id.Volume, known.Time.Format(time.RFC3339), s.client.server(), offer)
+	return errorf(ErrRollback, "%w: %s has a receipt for version %d of the volume %s, of %s, but %s %s; 'tvm-agent recover' shows the ways forward",
+		ErrRollback, witness, known.Version, s.id.Volume, known.Time.Format(time.RFC3339), s.peer(), offer)
 }
 
 // advancePin pins the latest head. If another process has moved the pin outside the
@@ -147,7 +161,7 @@ func (s *session) advancePin() error {
 		if moved == nil || err != nil {
 			return err
 		}
-		if h, err = s.fetchHistory(min(moved.Version, s.head.Version)); err != nil {
+		if h, err = s.fetchHistory(min(moved.Version, s.head.Version), moved, s.head); err != nil {
 			return err
 		}
 		if err := cmp.Or(s.checkDescent(h, s.head, "this agent"), s.checkDescent(h, moved, "this agent")); err != nil || moved.Version >= s.head.Version {

@@ -79,7 +79,7 @@ func (v *Volume) get(ctx context.Context, typed string, options GetOptions, do f
 		if d.head, err = s.at(options.Version); err != nil {
 			return err
 		}
-		d.session, d.result.Snapshot = s, Snapshot{d.head.Version, s.kmcErr == nil}
+		d.session, d.result.Snapshot = s, Snapshot{Version: d.head.Version, Fresh: s.kmcErr == nil}
 		top, err := d.find(name)
 		if err != nil {
 			return err

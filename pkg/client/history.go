@@ -31,6 +31,31 @@ func (h history) latest() *volume.SignedHead {
 	return h[len(h)-1].last()
 }
 
+func (h history) version() uint64 { return versionOf(h.latest()) }
+
+func versionOf(head *volume.SignedHead) uint64 {
+	if head == nil {
+		return 0
+	}
+	return head.Version
+}
+
+// latestOf returns nil if all heads are.
+func latestOf(heads ...*volume.SignedHead) (latest *volume.SignedHead) {
+	for _, head := range heads {
+		if versionOf(head) > versionOf(latest) {
+			latest = head
+		}
+	}
+	return latest
+}
+
+// has holds for a nil head too.
+func (h history) has(head *volume.SignedHead) bool {
+	same := h.at(versionOf(head))
+	return head == nil || same != nil && same.Hash == head.Hash
+}
+
 func (h history) at(version uint64) *volume.SignedHead {
 	for _, p := range h {
 		if first := p.heads[0].Version; first <= version && version <= p.last().Version {
@@ -52,27 +77,48 @@ func (h history) after(known *volume.SignedHead) (heads []*volume.SignedHead) {
 	return heads
 }
 
-func (s *session) fetchHistory(from uint64) (h history, _ error) {
+// fetchHistory returns the heads from a version on. Of a cluster's, it prefers those that
+// have the known ones, of which any may be nil.
+func (s *session) fetchHistory(from uint64, known ...*volume.SignedHead) (history, error) {
+	if len(s.servers) == 0 {
+		return nil, nil
+	}
+	offers := make([]history, len(s.servers))
+	err := s.eachSoon(1, func(l *server) (err error) {
+		offers[l.piece], err = s.historyOf(l, from)
+		return err
+	})
+	if err != nil || !s.shards.Spread() {
+		return offers[0], err
+	}
+	return s.choose(offers, known)
+}
+
+func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 	for {
-		resp, err := s.client.css.GetHeads(s.ctx, &pb.GetHeadsRequest{Volume: s.ref, FromVersion: from})
+		resp, err := l.css.GetHeads(l.ctx, &pb.GetHeadsRequest{Volume: s.ref, FromVersion: from})
 		if err != nil {
 			return nil, err
 		}
-		if s.powers = resp.GetPowersBlockSizes(); len(resp.GetHeads()) == 0 && len(h) == 0 {
+		if l.latest, l.powers, l.decision = (page{}), resp.GetPowersBlockSizes(), resp.GetDecision(); len(resp.GetHeads()) == 0 && len(h) == 0 {
 			return nil, nil
 		}
 		p, err := s.checkPage(resp, h.latest())
 		if err == nil {
 			// These say nothing against the head.
-			if err := cmp.Or(s.learnKeys(p.last().KeyEpoch), s.checkNotRevoked(p.receipt)); err != nil {
+			keys, keysErr := s.learnKeys(p.last().KeyEpoch)
+			if err := cmp.Or(keysErr, s.checkNotRevoked(l, p.receipt)); err != nil {
 				return nil, err
 			}
-			err = errors.Join(p.last().Verify(s.keys.public...), s.checkReceipt(p))
+			err = errors.Join(p.last().Verify(keys...), s.checkReceipt(l, p))
 		}
 		if err != nil {
-			return nil, errorf(ErrDamaged, "%v sent a false head: %w", s.client.server(), err)
+			return nil, errorf(ErrDamaged, "%v sent a false head: %w", l.Party, err)
 		}
-		if h, from = append(h, p), p.last().Version+1; !resp.GetMore() {
+		if p.last().Params.Shards != s.shards {
+			return nil, errorf(ErrUnreachable, "the volume %s has the shards %v, and %v does not show its nodes", s.id.Volume, p.last().Params.Shards, l.Party)
+		}
+		if h, from, l.latest = append(h, p), p.last().Version+1, p; !resp.GetMore() {
 			return h, nil
 		}
 	}
@@ -89,17 +135,17 @@ func (s *session) checkPage(resp *pb.GetHeadsResponse, previous *volume.SignedHe
 	return p, nil
 }
 
-func (s *session) checkNotRevoked(receipt *pb.Endorsement) error {
+func (s *session) checkNotRevoked(l *server, receipt *pb.Endorsement) error {
 	if cert, _ := x509.ParseCertificate(receipt.GetCertificate()); cert != nil { // checkReceipt refuses any other
 		if key := pki.KeyIDOf(cert); slices.ContainsFunc(s.revoked, func(id []byte) bool { return bytes.Equal(id, key[:]) }) {
-			return errorf(ErrUnreachable, "the KMC has revoked this identity of %v", s.client.server())
+			return errorf(ErrUnreachable, "the KMC has revoked this identity of %v", l.Party)
 		}
 	}
 	return nil
 }
 
-func (s *session) checkReceipt(p page) error {
-	_, err := pki.Receipt(p.last().Hash).Check(p.receipt, s.client.identity.Authority, s.client.server())
+func (s *session) checkReceipt(l *server, p page) error {
+	_, err := pki.Receipt(p.last().Hash).Check(p.receipt, s.client.identity.Authority, l.Party)
 	return err
 }
 
@@ -108,13 +154,16 @@ func (s *session) reachBack(version uint64) error {
 	if s.history.at(version) != nil {
 		return nil
 	}
-	h, err := s.fetchHistory(version)
-	if err == nil {
-		err = s.checkDescent(h, s.head, "this agent")
-	}
-	if err == nil && h.at(version) == nil {
-		err = errorf(ErrDamaged, "%v withholds version %d", s.client.server(), version)
-	}
+	var h history
+	err := s.one(func(l *server) (err error) {
+		if h, err = s.historyOf(l, version); err == nil {
+			err = s.checkDescent(h, s.head, "this agent")
+		}
+		if err == nil && h.at(version) == nil {
+			err = errorf(ErrDamaged, "%v withholds version %d", l.Party, version)
+		}
+		return err
+	})
 	if err != nil {
 		return err
 	}

@@ -91,12 +91,14 @@ func (h *HotFiles) keep(n int) {
 }
 
 func (s *session) counts() (*vfc.Counts, error) {
-	resp, err := s.client.css.GetCounts(s.ctx, &pb.GetCountsRequest{Volume: s.ref})
-	if err != nil {
-		return nil, err
-	}
 	counts := new(vfc.Counts)
-	return counts, counts.UnmarshalBinary(resp.GetCounts())
+	return counts, s.one(func(l *server) error {
+		resp, err := l.css.GetCounts(l.ctx, &pb.GetCountsRequest{Volume: s.ref})
+		if err != nil {
+			return err
+		}
+		return counts.UnmarshalBinary(resp.GetCounts())
+	})
 }
 
 // A RebalanceResult says what a rebuild of the Huffman tree did.

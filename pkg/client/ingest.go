@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -15,13 +16,13 @@ import (
 const (
 	// A batch costs one call to the server, which is worth a few megabytes.
 	bytesPerBatch  = 3 << 20
-	piecesPerBatch = 512
+	chunksPerBatch = 512
 	// maxRecent bounds the memory of sent blocks. It need only span the time until
 	// the server has indexed them.
 	maxRecent = 1 << 15
 )
 
-// An ingest turns content into stored blocks. One goroutine reads and adds pieces;
+// An ingest turns content into stored blocks. One goroutine reads and adds chunks;
 // many encrypt, hash, ask the server what it lacks, and tag that; and one uploads
 // and builds the trees, in the order of reading.
 type ingest struct {
@@ -31,43 +32,43 @@ type ingest struct {
 	// survey only works out the ids and the trees, and keeps the nodes here.
 	survey  map[digest.Hash][]byte
 	buffers sync.Pool
-	add     func(*piece, int) error
+	add     func(*chunk, int) error
 	recent  [2]map[sentBlock]bool
 }
 
 type sentBlock struct {
-	id     bls.ID
+	id     bls.ID // of the first piece
 	tagged bool
 }
 
-// A piece is a block to store, or only a step to take in its turn.
-type piece struct {
+// A chunk is a block to store, or only a step to take in its turn.
+type chunk struct {
 	buffer []byte // seal.Headroom, then the content; nil for a step
 	pooled *[]byte
 	tagged bool
 	// held is the block that the last version has in this place, if any.
-	held bls.ID
+	held volume.Pieces
 	// then runs once the block, and all before it, are on their way to the server.
-	then func(bls.ID) error
+	then func(volume.Pieces) error
 
-	block  bls.Block
-	upload *pb.Block // nil if the server has it
+	block   cutBlock
+	uploads []*pb.Block // nil if the servers have it
 }
 
 func (s *session) newIngest(params volume.Params) *ingest {
 	in := &ingest{session: s, params: params, sealer: s.sealer(params, s.epoch()), recent: [2]map[sentBlock]bool{{}}}
-	in.buffers.New = func() any { return new(make([]byte, params.StoredBlockSize())) }
+	in.buffers.New = func() any { return new(make([]byte, params.BlockSize+seal.Overhead)) }
 	return in
 }
 
-// run calls read, which adds pieces, and returns when all have had their turn.
+// run calls read, which adds chunks, and returns when all have had their turn.
 func (in *ingest) run(read func() error) error {
 	if err := in.sendPowers(in.params); err != nil {
 		return err
 	}
-	return pipeline.Pipeline[*piece]{
-		MaxBytes: bytesPerBatch, MaxItems: piecesPerBatch, Work: in.prepare, Finish: in.deliver,
-	}.Run(in.ctx, func(add func(*piece, int) error) error {
+	return pipeline.Pipeline[*chunk]{
+		MaxBytes: bytesPerBatch, MaxItems: chunksPerBatch, Work: in.prepare, Finish: in.deliver,
+	}.Run(in.ctx, func(add func(*chunk, int) error) error {
 		in.add = add
 		return read()
 	})
@@ -75,58 +76,56 @@ func (in *ingest) run(read func() error) error {
 
 // step has do run in its turn, on the goroutine that builds the trees.
 func (in *ingest) step(do func() error) error {
-	return in.add(&piece{then: func(bls.ID) error { return do() }}, 0)
+	return in.add(&chunk{then: func(volume.Pieces) error { return do() }}, 0)
 }
 
-func (in *ingest) prepare(ctx context.Context, pieces []*piece) error {
-	var unknown []*piece
-	req := &pb.FindMissingRequest{Volume: in.ref}
-	for _, p := range pieces {
+func (in *ingest) prepare(_ context.Context, chunks []*chunk) error {
+	var unknown []*chunk
+	for _, p := range chunks {
 		if p.buffer == nil {
 			continue
 		}
-		p.block = bls.NewBlock(in.sealer.Seal(p.buffer))
-		if id := p.block.ID(); id != p.held && in.survey == nil {
-			unknown, req.Blocks = append(unknown, p), append(req.Blocks, &pb.BlockQuery{Id: id[:], Tagged: p.tagged})
+		if p.block = in.cut(in.sealer.Seal(p.buffer), p.tagged); p.block.Pieces != p.held && in.survey == nil {
+			unknown = append(unknown, p)
 		}
 	}
 	if len(unknown) == 0 {
 		return nil
 	}
-	resp, err := in.client.css.FindMissing(ctx, req)
-	if err != nil {
+	missing := make([][]bool, len(in.servers))
+	err := in.each(in.upload.need(), func(l *server) error {
+		req := &pb.FindMissingRequest{Volume: in.ref}
+		for _, p := range unknown {
+			id := p.block.partFor(l.piece).ID()
+			req.Blocks = append(req.Blocks, &pb.BlockQuery{Id: id[:], Tagged: p.tagged})
+		}
+		resp, err := l.css.FindMissing(l.ctx, req)
+		if err == nil { // what it leaves unanswered is missing
+			missing[l.piece] = append(resp.GetMissing(), slices.Repeat([]bool{true}, len(unknown))...)
+		}
 		return err
+	})
+	for i := 0; i < len(unknown) && err == nil; i++ {
+		unknown[i].uploads, err = in.uploads(unknown[i].block, func(piece int) bool { return missing[piece] != nil && missing[piece][i] })
 	}
-	for i, p := range unknown {
-		if i < len(resp.GetMissing()) && !resp.GetMissing()[i] {
-			continue
-		}
-		if p.upload = (&pb.Block{Data: p.block.Bytes()}); p.tagged {
-			tag, err := in.secret(volume.EpochOf(p.block.Bytes())).Tag(p.block)
-			if err != nil {
-				return err
-			}
-			p.upload.Tag = tag[:]
-		}
-	}
-	return nil
+	return err
 }
 
-func (in *ingest) deliver(pieces []*piece) error {
-	for _, p := range pieces {
-		if p.upload != nil && in.firstTime(sentBlock{p.block.ID(), p.tagged}) {
-			if err := in.upload.block(p.upload); err != nil {
+func (in *ingest) deliver(chunks []*chunk) error {
+	for _, p := range chunks {
+		if p.uploads != nil && in.firstTime(sentBlock{p.block.At(0), p.tagged}) {
+			if err := in.upload.blocks(p.uploads); err != nil {
 				return err
 			}
 		}
-		if err := p.then(p.block.ID()); err != nil {
+		if err := p.then(p.block.Pieces); err != nil {
 			return err
 		}
 	}
 	if err := in.upload.send(); err != nil {
 		return err
 	}
-	for _, p := range pieces {
+	for _, p := range chunks {
 		if p.pooled != nil {
 			in.buffers.Put(p.pooled)
 		}

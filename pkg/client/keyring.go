@@ -140,15 +140,17 @@ func newSeed() (seed [bls.SeedSize]byte) {
 
 // learnKeys asks the KMC if an epoch is new to the agent. If the KMC does not know it
 // either, the signature that claims it will fail.
-func (s *session) learnKeys(epoch uint32) error {
-	if int(max(epoch, 1)) <= len(s.keys.public) {
-		return nil
-	}
-	ring, err := s.client.fetchKeys(s.ctx, s.id.Tenant)
-	if err == nil {
+func (s *session) learnKeys(epoch uint32) (volume.Keys, error) {
+	s.keysMu.Lock()
+	defer s.keysMu.Unlock()
+	if int(max(epoch, 1)) > len(s.keys.public) {
+		ring, err := s.client.fetchKeys(s.ctx, s.id.Tenant)
+		if err != nil {
+			return nil, err
+		}
 		s.keys = ring
 	}
-	return err
+	return s.keys.public, nil
 }
 
 // epoch is that of the key for all that is new.

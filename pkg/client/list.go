@@ -66,7 +66,7 @@ func (v *Volume) Stat(ctx context.Context, name string, options ListOptions) (en
 		if e == nil {
 			return cmp.Or(err, s.notFound(name, head))
 		}
-		snapshot = Snapshot{head.Version, s.kmcErr == nil}
+		snapshot = Snapshot{Version: head.Version, Fresh: s.kmcErr == nil}
 		entry, err = s.describe(e)
 		return err
 	})

@@ -1,12 +1,15 @@
 package client
 
 import (
+	"cmp"
+	"context"
 	"slices"
 	"sync"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
 const generationBytes = 16 << 20
@@ -15,6 +18,8 @@ const generationBytes = 16 << 20
 // operation. The trees check each node as they use it.
 type remoteNodes struct {
 	session *session
+	// only, if set, is the one node of a cluster to read from.
+	only *server
 
 	mu         sync.Mutex
 	young, old map[digest.Hash][]byte // the old generation goes when the young one is full
@@ -39,18 +44,45 @@ func (r *remoteNodes) remember(hash digest.Hash, node []byte) {
 	r.young[hash], r.youngBytes = node, r.youngBytes+len(hash)+len(node)
 }
 
-// fetch asks for nodes, and returns the first. The server may send only some.
+// fetch asks for nodes, and returns the first. A cluster has lost it only if all its nodes have.
 func (r *remoteNodes) fetch(hashes []digest.Hash) (first []byte, _ error) {
+	s := r.session
+	if r.only != nil || !s.shards.Spread() {
+		return r.fetchFrom(cmp.Or(r.only, s.servers[0]), hashes, func(digest.Hash, []byte) bool { return true })
+	}
+	for _, l := range s.present() {
+		if first, err := r.fetchFrom(l, hashes, isNode); first != nil {
+			return first, nil
+		} else if err != nil {
+			l.leave(err)
+		}
+	}
+	if absences := s.absences(); len(absences) > 0 {
+		return nil, cmp.Or(context.Cause(s.ctx), errorf(ErrUnreachable, "the nodes that answer lack a part of the index: %s", listOf(absences)))
+	}
+	return nil, nil
+}
+
+func isNode(hash digest.Hash, b []byte) bool {
+	n, err := volume.ParseNode(b)
+	return err == nil && n.Hash == hash
+}
+
+// fetchFrom keeps the nodes that are sound. The server may send only some.
+func (r *remoteNodes) fetchFrom(l *server, hashes []digest.Hash, sound func(digest.Hash, []byte) bool) (first []byte, _ error) {
 	req := &pb.GetNodesRequest{Volume: r.session.ref}
 	for i := range hashes {
 		req.Hashes = append(req.Hashes, hashes[i][:])
 	}
-	resp, err := r.session.client.css.GetNodes(r.session.ctx, req)
+	resp, err := l.css.GetNodes(l.ctx, req)
 	nodes := resp.GetNodes()
 	if len(nodes) == 0 || len(nodes) > len(hashes) {
 		return nil, err
 	}
 	for i, hash := range hashes[:len(nodes)] {
+		if !sound(hash, nodes[i]) {
+			nodes[i] = nil
+		}
 		r.remember(hash, nodes[i])
 	}
 	return nodes[0], nil

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"time"
@@ -36,7 +37,10 @@ type PutOptions struct {
 	// The rest apply to the put that makes a volume. For a later one they must be
 	// zero, or agree with the volume.
 
-	// BlockSize is from 16 KiB to 1 MiB. Zero means 128 KiB.
+	// Shards spreads the volume over that many nodes of a cluster.
+	Shards Shards
+	// BlockSize is from 16 KiB to 1 MiB. Zero means 128 KiB. On a cluster it is the size of
+	// one node's piece, and all data pieces of a block come to at most 4 MiB.
 	BlockSize int
 	// SmallLimit is the size of the largest small file, from 16 KiB to BlockSize.
 	// Zero means 32 KiB, or BlockSize if that is less.
@@ -78,7 +82,15 @@ func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions)
 	if err != nil {
 		return nil, err
 	}
-	return p.outcome(v.run(ctx, 0, p.carryOut))
+	return p.on(ctx, v)
+}
+
+func (p *put) on(ctx context.Context, v *Volume) (*PutResult, error) {
+	target := &Volume{v.client, v.id, volume.Shards(p.options.Shards)}
+	if err := target.wanted.Check(); err != nil {
+		return nil, invalid(err)
+	}
+	return p.outcome(target.run(ctx, 0, p.carryOut))
 }
 
 func newPathPut(path, name string, options PutOptions) (*put, error) {
@@ -117,7 +129,7 @@ func (v *Volume) PutReader(ctx context.Context, r io.Reader, name string, option
 	if err != nil {
 		return nil, err
 	}
-	return p.outcome(v.run(ctx, 0, p.carryOut))
+	return p.on(ctx, v)
 }
 
 // A put is one run of Put or PutReader.
@@ -147,9 +159,12 @@ func newPut(typed string, folder bool, options PutOptions, read func(*put) error
 }
 
 func (p *put) carryOut(s *session) error {
-	params, err := p.options.params(s.head)
-	if err != nil {
+	params, err := p.options.params(s.head, s.shards)
+	if err := cmp.Or(err, s.checkWritable()); err != nil {
 		return err
+	}
+	if s.head == nil && s.guide != nil && !s.shards.Spread() {
+		s.client.options.Warn(fmt.Errorf("the new volume %s is on %v alone; --shards spreads a new volume over its cluster", s.id.Volume, s.client.server()))
 	}
 	change := volume.NewChange(volume.OpPut, p.result.Name)
 	p.ingest, p.old = s.newIngest(params), s.newDraft(params, change).Index
@@ -176,21 +191,26 @@ func (p *put) outcome(err error) (*PutResult, error) {
 	return &p.result, nil
 }
 
-// params returns the parameters of the volume with that head, or of a new one.
-func (o *PutOptions) params(head *volume.SignedHead) (volume.Params, error) {
-	p := volume.DefaultParams()
+// params returns the parameters of the volume with that head, or of a new one with those shards.
+func (o *PutOptions) params(head *volume.SignedHead, shards volume.Shards) (volume.Params, error) {
+	p := volume.DefaultParams().SpreadOver(shards)
 	if head != nil {
 		p = head.Params
 	}
-	p.BlockSize = cmp.Or(o.BlockSize, p.BlockSize)
-	p.SmallLimit = cmp.Or(o.SmallLimit, min(p.SmallLimit, p.BlockSize))
+	n := p.Shards.ToRead()
+	p.BlockSize = cmp.Or(min(o.BlockSize, math.MaxInt/n)*n, p.BlockSize)
+	p.SmallLimit = cmp.Or(o.SmallLimit, min(p.SmallLimit, p.BlockSize/n))
 	p.Encrypted = p.Encrypted && !o.Unencrypted
 	if err := p.Check(); err != nil {
 		return p, invalid(err)
 	}
-	if head != nil && p != head.Params {
-		return p, fmt.Errorf("the volume %s was made with blocks of %d bytes, small files up to %d, and encryption %t; those can't change, so use another --volume",
-			head.Volume, head.Params.BlockSize, head.Params.SmallLimit, head.Params.Encrypted)
+	if head != nil && (p != head.Params || cmp.Or(volume.Shards(o.Shards), p.Shards) != p.Shards) {
+		where := "on one server"
+		if p = head.Params; p.Shards.Spread() {
+			where = "on " + p.Shards.String() + " nodes"
+		}
+		return p, fmt.Errorf("the volume %s was made %s, with blocks of %d bytes, small files up to %d, and encryption %t; those can't change, so use another --volume",
+			head.Volume, where, p.BlockSize/n, p.SmallLimit, p.Encrypted)
 	}
 	return p, nil
 }

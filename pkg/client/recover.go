@@ -44,7 +44,8 @@ type RecoverResult struct {
 // Other agents accept it as they would any version. It needs the KMC.
 //
 // It refuses, with the result and an error that wraps ErrRollback, unless Adopt is set
-// or Source covers every name that the lost versions changed.
+// or Source covers every name that the lost versions changed. If only a cluster's etcd was
+// rolled back, nothing is lost, and it needs neither.
 func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverResult, error) {
 	var p *put
 	var err error
@@ -66,8 +67,16 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 		result.describe(s.recovery.offered, lost)
 		if uncovered := slices.IndexFunc(lost, func(h *volume.SignedHead) bool {
 			return h.Change.Op.ChangesFiles() && (p == nil || !volume.Under(h.Change.Subject, p.result.Name))
-		}); !options.Adopt && (uncovered >= 0 || p == nil) {
+		}); !options.Adopt && (uncovered >= 0 || p == nil && len(lost) > 0) {
 			return errorf(ErrRollback, "%w: nothing was changed; give a SOURCE that covers the lost changes, or --adopt to give them up", ErrRollback)
+		}
+		if len(s.servers) == 0 { // the cluster has forgotten the volume
+			if err := s.place(s.shards); err != nil {
+				return err
+			}
+			if _, err := s.fetchHistory(0); err != nil {
+				return err
+			}
 		}
 		if p != nil {
 			result.Put, err = p.outcome(p.carryOut(s))
@@ -201,14 +210,14 @@ func (r *recovery) shape(d *draft) {
 	}
 }
 
-func (s *session) proposeRecovery(head *volume.SignedHead) (*pb.Endorsement, error) {
-	stream, err := s.client.css.Recover(s.ctx)
+func (s *session) proposeRecovery(l *server, head *volume.SignedHead, trial bool) (*pb.Endorsement, error) {
+	stream, err := l.css.Recover(l.ctx)
 	if err != nil {
 		return nil, err
 	}
-	req := &pb.RecoverRequest{Volume: s.ref}
-	if offered := s.recovery.offered; offered != nil {
-		req.Replaces = offered.Hash[:]
+	req := &pb.RecoverRequest{Volume: s.ref, Trial: trial}
+	if len(l.latest.heads) > 0 {
+		req.Replaces = l.latest.last().Hash[:]
 	}
 	for heads := range slices.Chunk(append(slices.Clip(s.recovery.missing), head), volume.MaxChain) {
 		for _, h := range heads {

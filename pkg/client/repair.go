@@ -11,10 +11,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
@@ -26,7 +24,7 @@ var ErrMismatch = errors.New("the local copy does not match")
 type RepairResult struct {
 	// Found is the damage that there was.
 	Found []Damage
-	// Blocks and Nodes count what was sent again.
+	// Blocks and Nodes count the blocks, or a cluster's pieces, and the tree nodes that were sent again.
 	Blocks, Nodes, BytesSent uint64
 	// Audit is the full audit afterwards.
 	Audit *AuditResult
@@ -78,11 +76,15 @@ type repair struct {
 }
 
 func (r *repair) heal(s *session) error {
-	r.session, r.index = s, volume.OpenIndex(s.nodes, &s.head.Head)
+	r.session, r.index, s.upload.healing = s, volume.OpenIndex(s.nodes, &s.head.Head), true
 	if err := s.sendPowers(s.head.Params); err != nil {
 		return err
 	}
-	for _, d := range r.result.Audit.Damage {
+	left, err := r.copyTrees(r.result.Audit.Damage)
+	if err != nil {
+		return err
+	}
+	for _, d := range left {
 		if err := r.healRange(d); errors.Is(err, ErrMismatch) {
 			r.refusal = cmp.Or(r.refusal, err)
 		} else if err != nil {
@@ -91,12 +93,14 @@ func (r *repair) heal(s *session) error {
 	}
 	// The audit has made the commit look for lost pages of the Huffman tree.
 	edits, err := uint64(0), s.upload.finish()
-	if err == nil && slices.ContainsFunc(r.result.Audit.Damage, func(d Damage) bool { return d.Reason == challenge.LostIndex }) && r.refusal == nil {
+	if s.upload.healing = false; err == nil && slices.ContainsFunc(left, isOfIndex) && r.refusal == nil {
 		edits, err = s.commit(s.head.Params, volume.Change{Op: volume.OpRebuild}, func(*draft) error { return nil })
 	}
 	r.healed, r.result.BytesSent = r.healed || edits > 0, r.result.BytesSent+s.traffic.sent.Load()
 	return err
 }
+
+func isOfIndex(d Damage) bool { return d.Reason == challenge.LostIndex }
 
 func mismatch(what any, why string) error {
 	return fmt.Errorf("%w for %v: %s; find the copy that was stored, or 'put' this one as a new version", ErrMismatch, what, why)
@@ -124,7 +128,7 @@ func (r *repair) healRange(d Damage) error {
 	}
 	defer f.Close()
 	if e.Kind == volume.Small {
-		return r.healBlock(f, d, 0, volume.Leaf{Block: e.Block, Length: e.Size})
+		return r.healBlock(f, d, 0, volume.Leaf{Pieces: volume.PiecesOf(e.Block), Length: e.Size})
 	}
 	tree := bplusht.Open(r.nodes, e.Root, 0)
 	var refusal error
@@ -151,20 +155,16 @@ func (r *repair) healBlock(f io.ReaderAt, d Damage, offset uint64, leaf volume.L
 		return mismatch(d, "it can't be read there: "+err.Error())
 	}
 	for epoch := r.epoch(); epoch > 0; epoch-- {
-		block := bls.NewBlock(r.sealer(r.head.Params, epoch).SealCopy(data))
-		if block.ID() != leaf.Block {
+		block := r.cut(r.sealer(r.head.Params, epoch).SealCopy(data), leaf.Epoch != 0)
+		if block.Pieces != leaf.Pieces {
 			continue
 		}
-		upload := &pb.Block{Data: block.Bytes()}
-		if leaf.Epoch != 0 {
-			tag, err := r.secret(epoch).Tag(block)
-			if err != nil {
-				return err
-			}
-			upload.Tag = tag[:]
+		uploads, err := r.uploads(block, func(piece int) bool { return d.Node == "" || d.Node == r.servers[piece].Name })
+		if err != nil {
+			return err
 		}
 		r.healed, r.result.Blocks = true, r.result.Blocks+1
-		return r.upload.block(upload)
+		return r.upload.blocks(uploads)
 	}
 	return mismatch(d, "its bytes differ")
 }

@@ -2,7 +2,6 @@ package client
 
 import (
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 )
 
@@ -40,11 +39,11 @@ func (c *leafCursor) advance() {
 	c.ahead, c.position, c.offset = c.ahead[1:], c.position+1, c.offset+c.ahead[0].Length
 }
 
-// cut returns the length of the piece to read at offset, and the block that the
+// cut returns the length of the chunk to read at offset, and the block that the
 // stored file has there. It keeps the stored boundaries, so that what has not
-// changed gives the same blocks. Where there are none, a piece ends on a multiple
+// changed gives the same blocks. Where there are none, a chunk ends on a multiple
 // of blockSize, and may be many blocks long if it stays below quiet, in a hole.
-func (c *leafCursor) cut(offset, quiet, blockSize uint64) (length uint64, held bls.ID, _ error) {
+func (c *leafCursor) cut(offset, quiet, blockSize uint64) (length uint64, held volume.Pieces, _ error) {
 	leaf, err := c.peek()
 	for ; err == nil && leaf.Length > 0 && c.offset+leaf.Length <= offset; leaf, err = c.peek() {
 		c.advance()
@@ -54,9 +53,9 @@ func (c *leafCursor) cut(offset, quiet, blockSize uint64) (length uint64, held b
 	case err != nil:
 		return 0, held, err
 	case !leaf.IsHole() && c.offset == offset && last:
-		return blockSize, leaf.Block, nil
+		return blockSize, leaf.Pieces, nil
 	case !leaf.IsHole() && c.offset == offset:
-		return min(leaf.Length, blockSize), leaf.Block, nil
+		return min(leaf.Length, blockSize), leaf.Pieces, nil
 	}
 	end := max(offset/blockSize+1, quiet/blockSize) * blockSize
 	if !last {

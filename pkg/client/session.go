@@ -4,34 +4,36 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"time"
-
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/connectivity"
+	"sync"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/erasure"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
-
-const reconnectWait = 250 * time.Millisecond
 
 // A session is one operation on a volume.
 type session struct {
 	*Volume
 	ctx     context.Context
 	cancel  context.CancelFunc
-	traffic *watchdog
+	traffic *traffic
 	ref     *pb.VolumeRef
 	nodes   *remoteNodes
 	upload  uploader
+	links   map[endpoint]*link
+	holding bool // garbage collection must spare what it uses
+	synced  int  // servers, of its last commit
 
 	// These are set by refresh.
+	shards  volume.Shards
+	code    *erasure.Code // nil on a single server
+	servers []*server     // by their pieces
+	guide   *link         // any node, if the agent's server is in a cluster
 	state   state
 	history history
 	head    *volume.SignedHead // the latest; nil if the volume does not exist
-	powers  []uint32           // for each key epoch, the block size that the server's powers cover
 	keys    *keyring
+	keysMu  *sync.Mutex // for while the nodes of a cluster send their heads
 	lodged  *pb.GetHeadResponse
 	revoked [][]byte // key ids of servers
 	kmcErr  error    // why freshness is not confirmed
@@ -50,23 +52,12 @@ func (v *Volume) newSession(ctx context.Context) (*session, error) {
 	if s.keys, err = c.keyring(v.id.Tenant); err != nil {
 		return nil, err
 	}
-	s.ctx, s.traffic, s.cancel = watch(ctx, fmt.Sprintf("%v at %s", c.server(), c.options.CSS), c.options.Timeout)
+	s.ctx, s.cancel = context.WithCancel(ctx)
+	s.traffic, s.links, s.keysMu = new(traffic), map[endpoint]*link{}, new(sync.Mutex)
 	s.nodes, s.upload = &remoteNodes{session: s}, uploader{session: s}
-	c.cssConn.Connect() // its handshake overlaps the call to the KMC
+	s.dial(c.home()) // its handshake overlaps the call to the KMC
 	reconnect(ctx, c.kmcConn)
-	reconnect(ctx, c.cssConn)
 	return s, nil
-}
-
-// reconnect gives a connection that has failed another chance. gRPC would refuse
-// calls until its next attempt.
-func reconnect(ctx context.Context, conn *grpc.ClientConn) {
-	if conn.GetState() == connectivity.TransientFailure {
-		ctx, cancel := context.WithTimeout(ctx, reconnectWait)
-		defer cancel()
-		conn.ResetConnectBackoff()
-		conn.WaitForStateChange(ctx, connectivity.TransientFailure)
-	}
 }
 
 // run calls do with a session that knows the latest head, and those back to the
@@ -112,12 +103,9 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 		return err
 	}
 	defer s.cancel()
-	hold, err := v.client.css.Hold(s.ctx, &pb.HoldRequest{Volume: s.ref})
-	if err == nil {
-		_, err = hold.Recv()
-	}
-	if err == nil {
-		err = do(s)
+	s.holding = true
+	if err = do(s); err == nil {
+		s.warnOfAbsences()
 	}
 	if volume.IsLost(err) && !errors.Is(err, ErrDamaged) {
 		err = errorf(ErrDamaged, "%w: %w; 'tvm-agent audit --full' shows what is affected", ErrDamaged, err)
@@ -135,9 +123,9 @@ func (s *session) hasExpired(version uint64) bool {
 }
 
 func (s *session) snapshot() Snapshot {
-	snapshot := Snapshot{Fresh: s.kmcErr == nil}
-	if s.head != nil {
-		snapshot.Version = s.head.Version
+	snapshot := Snapshot{Version: versionOf(s.head), Fresh: s.kmcErr == nil}
+	if s.shards.Spread() && s.synced > 0 {
+		snapshot.Synced, snapshot.Nodes = s.synced, len(s.servers)
 	}
 	return snapshot
 }
@@ -154,7 +142,7 @@ func (s *session) at(version uint64) (*volume.SignedHead, error) {
 	case !s.head.Kept.Has(version):
 		return nil, errorf(ErrNotFound, "version %d of the volume %s is no longer kept; 'tvm-agent log' lists those that are", version, s.id.Volume)
 	case head == nil:
-		return nil, errorf(ErrDamaged, "%v withholds version %d", s.client.server(), version)
+		return nil, errorf(ErrDamaged, "%s withholds version %d", s.peer(), version)
 	default:
 		return head, nil
 	}
@@ -174,19 +162,4 @@ func (s *session) checkAbsence() error {
 
 func (s *session) notFound(name string, head *volume.SignedHead) error {
 	return errorf(ErrNotFound, "version %d of the volume %s has no %q; 'tvm-agent ls' lists what it has", head.Version, s.id.Volume, name)
-}
-
-// sendPowers makes sure that the server can check and prove the volume's blocks.
-func (s *session) sendPowers(params volume.Params) error {
-	for epoch := uint32(1); epoch <= s.epoch() && !s.client.IsAuditor(); epoch++ {
-		if s.powers = append(s.powers, make([]uint32, max(0, int(epoch)-len(s.powers)))...); int(s.powers[epoch-1]) >= params.StoredBlockSize() {
-			continue
-		}
-		powers := s.secret(epoch).Powers(params.StoredBlockSize())
-		if _, err := s.client.css.PutPowers(s.ctx, &pb.PutPowersRequest{Powers: powers.Bytes(), KeyEpoch: epoch}); err != nil {
-			return err
-		}
-		s.powers[epoch-1] = uint32(powers.BlockSize())
-	}
-	return nil
 }

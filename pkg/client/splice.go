@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 )
 
@@ -67,7 +66,7 @@ func (sp *splice) storeLeaf(data []byte, leaves *[]volume.Leaf) error {
 		*leaves = appendLeaves(*leaves, leaf)
 		return nil
 	}
-	length, hole, err := sp.storeBlock(&content{stream: bytes.NewReader(data)}, 0, uint64(len(data)), bls.ID{}, then)
+	length, hole, err := sp.storeBlock(&content{stream: bytes.NewReader(data)}, 0, uint64(len(data)), "", then)
 	if err != nil || !hole {
 		return err
 	}
@@ -150,8 +149,8 @@ func (sp *splice) sewLarge(e *volume.Entry, s *seam, before []byte, gap uint64, 
 	pending := before
 	// flush stores the pending bytes, and then has ready leaves follow them.
 	flush := func(ready ...volume.Leaf) error {
-		for _, piece := range divide(pending, sp.params.BlockSize, last) {
-			if err := sp.storeLeaf(piece, &leaves); err != nil {
+		for _, data := range divide(pending, sp.params.BlockSize, last) {
+			if err := sp.storeLeaf(data, &leaves); err != nil {
 				return err
 			}
 		}

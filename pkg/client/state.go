@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -21,13 +22,15 @@ import (
 
 // The files of an agent's folder, besides its identity.
 const (
-	settingsFile = "agent.json"
-	keyFile      = "tenant.key"
-	publicDir    = "public"
-	volumesDir   = "volumes"
+	settingsFile  = "agent.json"
+	directoryFile = "cluster.json"
+	keyFile       = "tenant.key"
+	publicDir     = "public"
+	volumesDir    = "volumes"
 
-	settingsFormat = 1
-	stateFormat    = 1
+	settingsFormat  = 1
+	directoryFormat = 1
+	stateFormat     = 1
 )
 
 const lockWait = 10 * time.Second
@@ -55,27 +58,49 @@ type state struct {
 	Receipt *pb.Endorsement `json:"receipt,omitempty"`
 	// Sent is the journal: a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
+	// Damaged makes puts offer every block again, until a full audit passes.
+	Damaged bool `json:"damaged,omitempty"`
+	// Reshaped is when the updates that the server has proposed will have been paid for.
+	Reshaped time.Time `json:"reshaped,omitzero"`
+	health
+	// A cluster has these in place of one health.
+	Holders []string           `json:"holders,omitempty"`
+	Nodes   map[string]*health `json:"nodes,omitempty"`
+}
+
+// health is what audits have left to remember of one server.
+type health struct {
 	// Owed is a challenge that the server left unanswered, and the version that it
 	// was for. If it were dropped, a server could stall on every sample that hits
 	// its loss, and pass on one that does not.
 	Owed        []byte `json:"owed,omitempty"`
 	OwedVersion uint64 `json:"owed_version,omitempty"`
-	// Damaged makes puts offer every block again, until a full audit passes.
-	Damaged bool `json:"damaged,omitempty"`
 	// Suspicion is damage that an audit found, and that none has seen healed.
 	Suspicion *suspicion `json:"suspicion,omitempty"`
 	// Walk is the pass over every block that is under way.
 	Walk *walkState `json:"walk,omitempty"`
-	// Reshaped is when the updates that the server has proposed will have been paid for.
-	Reshaped time.Time `json:"reshaped,omitzero"`
+	// Proved is when a node of a cluster last passed an audit.
+	Proved time.Time `json:"proved,omitzero"`
+}
+
+// healthOf returns that of a node, or of the single server if node is empty.
+func (st *state) healthOf(node string) *health {
+	if node == "" {
+		return &st.health
+	}
+	if st.Nodes == nil {
+		st.Nodes = map[string]*health{}
+	}
+	st.Nodes[node] = cmp.Or(st.Nodes[node], new(health))
+	return st.Nodes[node]
 }
 
 // owed returns version zero if nothing is owed.
-func (st *state) owed() (c challenge.Challenge, version uint64) {
-	if c.UnmarshalBinary(st.Owed) != nil {
+func (h *health) owed() (c challenge.Challenge, version uint64) {
+	if c.UnmarshalBinary(h.Owed) != nil {
 		return c, 0
 	}
-	return c, st.OwedVersion
+	return c, h.OwedVersion
 }
 
 func (v *Volume) statePath() string {

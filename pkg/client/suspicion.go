@@ -56,11 +56,11 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 // recheck comes before a sample while damage is known, and ends with a full audit of the
 // same scope. Nothing less clears it: files share blocks, and names change.
 func (a *audit) recheck(s *session, head *volume.SignedHead) error {
-	if s.state.Suspicion == nil || a.challenge.Full {
+	if a.known.Suspicion == nil || a.challenge.Full {
 		return nil
 	}
 	if len(a.challenge.Names) == 0 {
-		if err := a.confirm(s, head, s.state.Suspicion); err != nil {
+		if err := a.confirm(s, head, a.known.Suspicion); err != nil {
 			return err
 		}
 	}

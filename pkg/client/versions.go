@@ -148,16 +148,31 @@ func (v *Volume) Collect(ctx context.Context) (*CollectResult, error) {
 		return nil, err
 	}
 	result.Snapshot = s.snapshot()
-	stream, err := v.client.css.Collect(s.ctx, &pb.CollectRequest{Volume: s.ref})
+	deleted := make([]*pb.CollectResponse, len(s.servers))
+	err = s.each(1, func(l *server) (err error) {
+		deleted[l.piece], err = s.collectOn(l)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, d := range deleted {
+		result.Nodes, result.Blocks, result.Bytes = result.Nodes+d.GetNodes(), result.Blocks+d.GetBlocks(), result.Bytes+d.GetBytes()
+	}
+	s.warnOfAbsences()
+	return &result, nil
+}
+
+func (s *session) collectOn(l *server) (*pb.CollectResponse, error) {
+	stream, err := l.css.Collect(l.ctx, &pb.CollectRequest{Volume: s.ref})
 	for err == nil {
 		var resp *pb.CollectResponse
 		if resp, err = stream.Recv(); resp.GetDone() {
-			result.Nodes, result.Blocks, result.Bytes = resp.GetNodes(), resp.GetBlocks(), resp.GetBytes()
-			return &result, nil
+			return resp, nil
 		}
 	}
 	if errors.Is(err, io.EOF) {
-		err = fmt.Errorf("%v did not finish the collection", v.client.server())
+		err = fmt.Errorf("%v did not finish the collection", l.Party)
 	}
 	return nil, err
 }

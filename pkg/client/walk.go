@@ -18,7 +18,7 @@ import (
 type Walk struct {
 	// Period is the time that a pass may take, and Every the longest pause between audits.
 	Period, Every time.Duration
-	// Budget bounds the bytes that the server reads for the sample and the walk of one
+	// Budget bounds the bytes that each server reads for the sample and the walk of one
 	// audit. If it is too small for the Period, the pass takes longer.
 	Budget uint64
 }
@@ -47,7 +47,7 @@ func (w *walkState) order() shuffle.Order { return shuffle.New(w.Key, w.Total) }
 
 // putWithWalk puts the audit's own challenge, and then the walk's.
 func (a *audit) putWithWalk(s *session, head *volume.SignedHead) error {
-	walk, blockSize := a.options.Walk, uint64(head.Params.BlockSize)
+	walk, blockSize := a.options.Walk, uint64(head.Params.BlockSize/head.Params.Shards.ToRead())
 	samples := uint64(a.challenge.Samples)
 	cost := min(samples, head.Catalog.Blocks)*blockSize + min(samples, head.Catalog.Small)*uint64(head.Params.SmallLimit)
 	if walk != nil && cost > walk.Budget {
@@ -56,7 +56,7 @@ func (a *audit) putWithWalk(s *session, head *volume.SignedHead) error {
 	if err := a.put(s, head, a.challenge); err != nil || walk == nil {
 		return err
 	}
-	sampled, w := a.result, nextPass(s.state.Walk, head)
+	sampled, w := a.result, nextPass(a.known.Walk, head)
 	// The share that ends the pass in time, if the next audits come no later than promised.
 	left, turns := w.Total-w.Covered, uint64(max(1, (walk.Period-time.Since(w.Began))/max(walk.Every, 1)))
 	due := (left + turns - 1) / turns
@@ -78,7 +78,7 @@ func (a *audit) putWithWalk(s *session, head *volume.SignedHead) error {
 	if w.Covered += n; w.Covered == w.Total {
 		w.Completed = time.Now()
 	}
-	a.note(func(st *state) { st.Walk = w })
+	a.learn(func(h *health) { h.Walk = w })
 	if err == nil && n > 0 {
 		sampled.BlocksChecked, sampled.SmallFilesChecked = sampled.BlocksChecked+a.result.BlocksChecked, sampled.SmallFilesChecked+a.result.SmallFilesChecked
 		a.result = sampled

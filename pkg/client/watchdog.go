@@ -19,28 +19,30 @@ import (
 // grpcFraming is what gRPC puts before each message.
 const grpcFraming = 5
 
-// A watchdog follows the calls that one operation makes to the storage server. It
+// A watchdog follows the calls that one operation makes to one storage server. It
 // cancels them when some are waiting and none has moved for the timeout. A fixed
 // deadline would instead fail a long proof over a slow link.
 type watchdog struct {
 	peer    string
 	timeout time.Duration
-
-	sent, received atomic.Uint64
+	*traffic
 
 	mu      sync.Mutex
 	waiting int
 	timer   *time.Timer
 }
 
+// traffic counts the bytes of an operation's messages.
+type traffic struct{ sent, received atomic.Uint64 }
+
 type watchdogKey struct{}
 
-func watch(ctx context.Context, peer string, timeout time.Duration) (context.Context, *watchdog, context.CancelFunc) {
+func watch(ctx context.Context, peer string, timeout time.Duration, counts *traffic) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	w := &watchdog{peer: peer, timeout: timeout}
+	w := &watchdog{peer: peer, timeout: timeout, traffic: counts}
 	w.timer = time.AfterFunc(timeout, func() { cancel(fmt.Errorf("%w from %s for %v", ErrUnreachable, peer, timeout)) })
 	w.timer.Stop()
-	return context.WithValue(ctx, watchdogKey{}, w), w, func() { cancel(nil) }
+	return context.WithValue(ctx, watchdogKey{}, w), cancel
 }
 
 // wait runs a call that blocks on the server, and puts its error in words.

@@ -29,6 +29,7 @@ var suites = []struct {
 	{"image", (*bench).image},
 	{"large", (*bench).large},
 	{"hot", (*bench).hot},
+	{"cluster", (*bench).cluster},
 	{"paths", (*bench).paths},
 }
 

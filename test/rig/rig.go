@@ -11,6 +11,9 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+
+	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/report"
 )
 
 // A Rig is a KMC, a storage server, and the folder of an enrolled tenant "acme".
@@ -21,18 +24,13 @@ type Rig struct {
 
 // Start starts both servers in dir, with the programs in bin, and enrols the tenant.
 func Start(ctx context.Context, bin, dir string, cssFlags ...string) (_ *Rig, err error) {
-	r := &Rig{Bin: bin, Dir: dir}
-	r.KMC = &Server{rig: r, Program: "kmc", Address: "127.0.0.1:0"}
-	r.CSS = &Server{rig: r, Program: "css", Address: "127.0.0.1:0"}
+	r := newRig(bin, dir)
 	defer func() {
 		if err != nil {
 			r.Stop()
 		}
 	}()
-	if _, err := Output(r.Command(ctx, "kmc", "init")); err != nil {
-		return nil, err
-	}
-	if err := r.KMC.Start(ctx); err != nil {
+	if err := r.startKMC(ctx); err != nil {
 		return nil, err
 	}
 	token, err := r.Token(ctx, "server", "store-1")
@@ -44,6 +42,20 @@ func Start(ctx context.Context, bin, dir string, cssFlags ...string) (_ *Rig, er
 		return nil, err
 	}
 	return r, r.Enroll(ctx, r.DirOf("tvm-agent"), "tenant", "acme")
+}
+
+func newRig(bin, dir string) *Rig {
+	r := &Rig{Bin: bin, Dir: dir}
+	r.KMC = &Server{rig: r, Program: "kmc", Address: AnyPort}
+	r.CSS = &Server{rig: r, Program: "css", Address: AnyPort}
+	return r
+}
+
+func (r *Rig) startKMC(ctx context.Context) error {
+	if _, err := Output(r.Command(ctx, "kmc", "init")); err != nil {
+		return err
+	}
+	return r.KMC.Start(ctx)
 }
 
 // Stop kills the servers.
@@ -88,11 +100,14 @@ func Output(cmd *exec.Cmd) ([]byte, error) {
 
 // A Result has the fields of the agent's JSON that callers look at.
 type Result struct {
-	Verdict       string `json:"verdict"`
-	Version       uint64 `json:"version"`
-	BytesSent     uint64 `json:"bytes_sent"`
-	ProofBytes    uint64 `json:"proof_bytes"`
-	BlocksChecked uint64 `json:"blocks_checked"`
+	Verdict       string         `json:"verdict"`
+	Version       uint64         `json:"version"`
+	BytesSent     uint64         `json:"bytes_sent"`
+	ProofBytes    uint64         `json:"proof_bytes"`
+	BlocksChecked uint64         `json:"blocks_checked"`
+	Synced        int            `json:"nodes_synced"`
+	Damaged       []cli.Damage   `json:"damaged"`
+	Cluster       report.Cluster `json:"cluster"`
 }
 
 // Agent runs the agent with --json.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"strings"
 	"syscall"
 	"time"
 
@@ -14,6 +15,9 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
+
+// AnyPort is the address of a server that is to choose its own.
+const AnyPort = "127.0.0.1:0"
 
 // A Server is a process that can be stopped, and started again at the same address.
 type Server struct {
@@ -29,7 +33,7 @@ type Server struct {
 
 // Daemon returns a command of the agent that runs until it is stopped, not yet started.
 func (r *Rig) Daemon(dir, command string, flags ...string) *Server {
-	return &Server{rig: r, Program: "tvm-agent", Address: "127.0.0.1:0", Command: command, Dir: dir, Flags: flags}
+	return &Server{rig: r, Program: "tvm-agent", Address: AnyPort, Command: command, Dir: dir, Flags: flags}
 }
 
 func (s *Server) dir() string { return cmp.Or(s.Dir, s.rig.DirOf(s.Program)) }
@@ -106,10 +110,10 @@ func (s *Server) signal(sig os.Signal) error {
 	return errors.Join(process.Signal(sig), <-s.exited)
 }
 
-// Flip flips a bit in a storage server's block of acme's file name at offset. It finds
-// the place in a copy of the store, so the server can keep running.
-func (s *Server) Flip(name string, offset uint64) error {
-	scratch := s.dir() + ".copy"
+// Inspect calls use with acme's default volume in a copy of a storage server's store, so
+// the server can keep running.
+func (s *Server) Inspect(use func(store.Volume) error) error {
+	scratch := s.dir() + copySuffix
 	defer os.RemoveAll(scratch)
 	if err := os.CopyFS(scratch, os.DirFS(s.dir())); err != nil {
 		return err
@@ -119,9 +123,18 @@ func (s *Server) Flip(name string, offset uint64) error {
 		return err
 	}
 	defer st.Close()
-	path, at, err := st.Volume(volume.ID{Tenant: "acme", Volume: "default"}).LocateFile(name, offset)
-	if err != nil {
-		return err
-	}
-	return local.FlipBit(s.dir()+path[len(scratch):], at+volume.BlockHeaderSize)
+	return use(st.Volume(volume.ID{Tenant: "acme", Volume: "default"}))
+}
+
+const copySuffix = ".copy"
+
+// Flip flips a bit in a storage server's block of acme's file name at offset.
+func (s *Server) Flip(name string, offset uint64) error {
+	return s.Inspect(func(v store.Volume) error {
+		path, at, err := v.LocateFile(name, offset)
+		if err != nil {
+			return err
+		}
+		return local.FlipBit(s.dir()+strings.TrimPrefix(path, s.dir()+copySuffix), at+volume.BlockHeaderSize)
+	})
 }

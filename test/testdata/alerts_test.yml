@@ -126,3 +126,36 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: warning}
             exp_annotations: {summary: "a keeps failing calls. Its log says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'holdfast_watch_spare_nodes{tenant="acme",volume="vm"}', values: 2x4 1x4 0x80}
+      - {series: 'holdfast_cluster_nodes{instance="a",state="up"}', values: 5x90}
+      - {series: 'holdfast_cluster_nodes{instance="a",state="away"}', values: 0x4 1x85}
+      - {series: 'holdfast_cluster_etcd_up{instance="a"}', values: 1x4 0x85}
+      - {series: 'holdfast_cluster_shares{instance="a",state="intact"}', values: 4x90}
+      - {series: 'holdfast_cluster_shares{instance="a",state="damaged"}', values: 1x4 0x4 1x80}
+    alert_rule_test:
+      - {alertname: HoldfastNoSpareNode, eval_time: 9m}
+      - alertname: HoldfastNoSpareNode
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {tenant: acme, volume: vm, severity: critical}
+            exp_annotations: {summary: "The volume acme/vm can lose no more nodes."}
+      - {alertname: HoldfastNodeAway, eval_time: 14m}
+      - alertname: HoldfastNodeAway
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A node is away. If it is lost, 'css cluster replace' rebuilds its pieces."}
+      - {alertname: HoldfastNodeCutOff, eval_time: 6m}
+      - alertname: HoldfastNodeCutOff
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations: {summary: "a can't reach etcd, and takes no writes."}
+      - {alertname: HoldfastClusterNotHealing, eval_time: 69m}
+      - alertname: HoldfastClusterNotHealing
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The cluster does not heal by itself. 'css cluster status' says why."}

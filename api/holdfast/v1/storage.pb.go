@@ -97,6 +97,8 @@ type GetHeadsResponse struct {
 	// If there was a nonce: the latest version, or zero, and the server's signature on both.
 	LatestVersion uint64       `protobuf:"varint,5,opt,name=latest_version,json=latestVersion,proto3" json:"latest_version,omitempty"`
 	Offer         *Endorsement `protobuf:"bytes,6,opt,name=offer,proto3" json:"offer,omitempty"`
+	// From a node of a cluster, if etcd has answered it.
+	Decision      *Decision `protobuf:"bytes,7,opt,name=decision,proto3" json:"decision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -173,6 +175,66 @@ func (x *GetHeadsResponse) GetOffer() *Endorsement {
 	return nil
 }
 
+func (x *GetHeadsResponse) GetDecision() *Decision {
+	if x != nil {
+		return x.Decision
+	}
+	return nil
+}
+
+// Decision is the head that etcd has for a volume. The version is zero if it has none.
+type Decision struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint64                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Hash          []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Decision) Reset() {
+	*x = Decision{}
+	mi := &file_holdfast_v1_storage_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Decision) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Decision) ProtoMessage() {}
+
+func (x *Decision) ProtoReflect() protoreflect.Message {
+	mi := &file_holdfast_v1_storage_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Decision.ProtoReflect.Descriptor instead.
+func (*Decision) Descriptor() ([]byte, []int) {
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Decision) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Decision) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
 type GetNodesRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -184,7 +246,7 @@ type GetNodesRequest struct {
 
 func (x *GetNodesRequest) Reset() {
 	*x = GetNodesRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[2]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -196,7 +258,7 @@ func (x *GetNodesRequest) String() string {
 func (*GetNodesRequest) ProtoMessage() {}
 
 func (x *GetNodesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[2]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -209,7 +271,7 @@ func (x *GetNodesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetNodesRequest.ProtoReflect.Descriptor instead.
 func (*GetNodesRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{2}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *GetNodesRequest) GetVolume() *VolumeRef {
@@ -237,7 +299,7 @@ type GetNodesResponse struct {
 
 func (x *GetNodesResponse) Reset() {
 	*x = GetNodesResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[3]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -249,7 +311,7 @@ func (x *GetNodesResponse) String() string {
 func (*GetNodesResponse) ProtoMessage() {}
 
 func (x *GetNodesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[3]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -262,7 +324,7 @@ func (x *GetNodesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetNodesResponse.ProtoReflect.Descriptor instead.
 func (*GetNodesResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{3}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GetNodesResponse) GetNodes() [][]byte {
@@ -285,7 +347,7 @@ type GetBlocksRequest struct {
 
 func (x *GetBlocksRequest) Reset() {
 	*x = GetBlocksRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[4]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -297,7 +359,7 @@ func (x *GetBlocksRequest) String() string {
 func (*GetBlocksRequest) ProtoMessage() {}
 
 func (x *GetBlocksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[4]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -310,7 +372,7 @@ func (x *GetBlocksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetBlocksRequest.ProtoReflect.Descriptor instead.
 func (*GetBlocksRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{4}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetBlocksRequest) GetVolume() *VolumeRef {
@@ -344,7 +406,7 @@ type GetBlocksResponse struct {
 
 func (x *GetBlocksResponse) Reset() {
 	*x = GetBlocksResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[5]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -356,7 +418,7 @@ func (x *GetBlocksResponse) String() string {
 func (*GetBlocksResponse) ProtoMessage() {}
 
 func (x *GetBlocksResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[5]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -369,7 +431,7 @@ func (x *GetBlocksResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetBlocksResponse.ProtoReflect.Descriptor instead.
 func (*GetBlocksResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{5}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetBlocksResponse) GetBlocks() [][]byte {
@@ -390,7 +452,7 @@ type FindMissingRequest struct {
 
 func (x *FindMissingRequest) Reset() {
 	*x = FindMissingRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[6]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -402,7 +464,7 @@ func (x *FindMissingRequest) String() string {
 func (*FindMissingRequest) ProtoMessage() {}
 
 func (x *FindMissingRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[6]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -415,7 +477,7 @@ func (x *FindMissingRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FindMissingRequest.ProtoReflect.Descriptor instead.
 func (*FindMissingRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{6}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *FindMissingRequest) GetVolume() *VolumeRef {
@@ -443,7 +505,7 @@ type BlockQuery struct {
 
 func (x *BlockQuery) Reset() {
 	*x = BlockQuery{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[7]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -455,7 +517,7 @@ func (x *BlockQuery) String() string {
 func (*BlockQuery) ProtoMessage() {}
 
 func (x *BlockQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[7]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -468,7 +530,7 @@ func (x *BlockQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlockQuery.ProtoReflect.Descriptor instead.
 func (*BlockQuery) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{7}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BlockQuery) GetId() []byte {
@@ -495,7 +557,7 @@ type FindMissingResponse struct {
 
 func (x *FindMissingResponse) Reset() {
 	*x = FindMissingResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[8]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -507,7 +569,7 @@ func (x *FindMissingResponse) String() string {
 func (*FindMissingResponse) ProtoMessage() {}
 
 func (x *FindMissingResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[8]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -520,7 +582,7 @@ func (x *FindMissingResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FindMissingResponse.ProtoReflect.Descriptor instead.
 func (*FindMissingResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{8}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *FindMissingResponse) GetMissing() []bool {
@@ -540,7 +602,7 @@ type PutPowersRequest struct {
 
 func (x *PutPowersRequest) Reset() {
 	*x = PutPowersRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[9]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -552,7 +614,7 @@ func (x *PutPowersRequest) String() string {
 func (*PutPowersRequest) ProtoMessage() {}
 
 func (x *PutPowersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[9]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -565,7 +627,7 @@ func (x *PutPowersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutPowersRequest.ProtoReflect.Descriptor instead.
 func (*PutPowersRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{9}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PutPowersRequest) GetPowers() []byte {
@@ -590,7 +652,7 @@ type PutPowersResponse struct {
 
 func (x *PutPowersResponse) Reset() {
 	*x = PutPowersResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[10]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -602,7 +664,7 @@ func (x *PutPowersResponse) String() string {
 func (*PutPowersResponse) ProtoMessage() {}
 
 func (x *PutPowersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[10]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -615,7 +677,7 @@ func (x *PutPowersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutPowersResponse.ProtoReflect.Descriptor instead.
 func (*PutPowersResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{10}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{11}
 }
 
 type UploadRequest struct {
@@ -631,7 +693,7 @@ type UploadRequest struct {
 
 func (x *UploadRequest) Reset() {
 	*x = UploadRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[11]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -643,7 +705,7 @@ func (x *UploadRequest) String() string {
 func (*UploadRequest) ProtoMessage() {}
 
 func (x *UploadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[11]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -656,7 +718,7 @@ func (x *UploadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UploadRequest.ProtoReflect.Descriptor instead.
 func (*UploadRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{11}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *UploadRequest) GetVolume() *VolumeRef {
@@ -685,14 +747,16 @@ type Block struct {
 	// The server computes the id.
 	Data []byte `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
 	// Empty for a small file.
-	Tag           []byte `protobuf:"bytes,2,opt,name=tag,proto3" json:"tag,omitempty"`
+	Tag []byte `protobuf:"bytes,2,opt,name=tag,proto3" json:"tag,omitempty"`
+	// For a piece: the tags of all pieces of its block, in order.
+	AllTags       []byte `protobuf:"bytes,3,opt,name=all_tags,json=allTags,proto3" json:"all_tags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[12]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -704,7 +768,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[12]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -717,7 +781,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{12}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Block) GetData() []byte {
@@ -734,6 +798,13 @@ func (x *Block) GetTag() []byte {
 	return nil
 }
 
+func (x *Block) GetAllTags() []byte {
+	if x != nil {
+		return x.AllTags
+	}
+	return nil
+}
+
 type UploadResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -742,7 +813,7 @@ type UploadResponse struct {
 
 func (x *UploadResponse) Reset() {
 	*x = UploadResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[13]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -754,7 +825,7 @@ func (x *UploadResponse) String() string {
 func (*UploadResponse) ProtoMessage() {}
 
 func (x *UploadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[13]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -767,19 +838,21 @@ func (x *UploadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UploadResponse.ProtoReflect.Descriptor instead.
 func (*UploadResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{13}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{14}
 }
 
 type CommitRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Head          []byte                 `protobuf:"bytes,1,opt,name=head,proto3" json:"head,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Head  []byte                 `protobuf:"bytes,1,opt,name=head,proto3" json:"head,omitempty"`
+	// Only says whether it would succeed. A cluster's writer asks all nodes this first.
+	Trial         bool `protobuf:"varint,2,opt,name=trial,proto3" json:"trial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[14]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +864,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[14]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +877,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{14}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *CommitRequest) GetHead() []byte {
@@ -812,6 +885,13 @@ func (x *CommitRequest) GetHead() []byte {
 		return x.Head
 	}
 	return nil
+}
+
+func (x *CommitRequest) GetTrial() bool {
+	if x != nil {
+		return x.Trial
+	}
+	return false
 }
 
 type CommitResponse struct {
@@ -824,7 +904,7 @@ type CommitResponse struct {
 
 func (x *CommitResponse) Reset() {
 	*x = CommitResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[15]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -836,7 +916,7 @@ func (x *CommitResponse) String() string {
 func (*CommitResponse) ProtoMessage() {}
 
 func (x *CommitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[15]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -849,7 +929,7 @@ func (x *CommitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitResponse.ProtoReflect.Descriptor instead.
 func (*CommitResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{15}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *CommitResponse) GetReceipt() *Endorsement {
@@ -870,7 +950,7 @@ type ProveRequest struct {
 
 func (x *ProveRequest) Reset() {
 	*x = ProveRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[16]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -882,7 +962,7 @@ func (x *ProveRequest) String() string {
 func (*ProveRequest) ProtoMessage() {}
 
 func (x *ProveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[16]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -895,7 +975,7 @@ func (x *ProveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProveRequest.ProtoReflect.Descriptor instead.
 func (*ProveRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{16}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ProveRequest) GetVolume() *VolumeRef {
@@ -934,7 +1014,7 @@ type ProveResponse struct {
 
 func (x *ProveResponse) Reset() {
 	*x = ProveResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[17]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -946,7 +1026,7 @@ func (x *ProveResponse) String() string {
 func (*ProveResponse) ProtoMessage() {}
 
 func (x *ProveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[17]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -959,7 +1039,7 @@ func (x *ProveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProveResponse.ProtoReflect.Descriptor instead.
 func (*ProveResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{17}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ProveResponse) GetPart() isProveResponse_Part {
@@ -1025,7 +1105,7 @@ type Proposal struct {
 
 func (x *Proposal) Reset() {
 	*x = Proposal{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1037,7 +1117,7 @@ func (x *Proposal) String() string {
 func (*Proposal) ProtoMessage() {}
 
 func (x *Proposal) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[18]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1050,7 +1130,7 @@ func (x *Proposal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Proposal.ProtoReflect.Descriptor instead.
 func (*Proposal) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{18}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Proposal) GetRebuild() bool {
@@ -1083,7 +1163,7 @@ type HoldRequest struct {
 
 func (x *HoldRequest) Reset() {
 	*x = HoldRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1095,7 +1175,7 @@ func (x *HoldRequest) String() string {
 func (*HoldRequest) ProtoMessage() {}
 
 func (x *HoldRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[19]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1108,7 +1188,7 @@ func (x *HoldRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HoldRequest.ProtoReflect.Descriptor instead.
 func (*HoldRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{19}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *HoldRequest) GetVolume() *VolumeRef {
@@ -1126,7 +1206,7 @@ type HoldResponse struct {
 
 func (x *HoldResponse) Reset() {
 	*x = HoldResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1138,7 +1218,7 @@ func (x *HoldResponse) String() string {
 func (*HoldResponse) ProtoMessage() {}
 
 func (x *HoldResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[20]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1151,7 +1231,7 @@ func (x *HoldResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HoldResponse.ProtoReflect.Descriptor instead.
 func (*HoldResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{20}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{21}
 }
 
 type CollectRequest struct {
@@ -1163,7 +1243,7 @@ type CollectRequest struct {
 
 func (x *CollectRequest) Reset() {
 	*x = CollectRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1175,7 +1255,7 @@ func (x *CollectRequest) String() string {
 func (*CollectRequest) ProtoMessage() {}
 
 func (x *CollectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[21]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1188,7 +1268,7 @@ func (x *CollectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectRequest.ProtoReflect.Descriptor instead.
 func (*CollectRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{21}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *CollectRequest) GetVolume() *VolumeRef {
@@ -1211,7 +1291,7 @@ type CollectResponse struct {
 
 func (x *CollectResponse) Reset() {
 	*x = CollectResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1223,7 +1303,7 @@ func (x *CollectResponse) String() string {
 func (*CollectResponse) ProtoMessage() {}
 
 func (x *CollectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[22]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1236,7 +1316,7 @@ func (x *CollectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectResponse.ProtoReflect.Descriptor instead.
 func (*CollectResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{22}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CollectResponse) GetDone() bool {
@@ -1274,14 +1354,16 @@ type RecoverRequest struct {
 	Volume   *VolumeRef `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	Replaces []byte     `protobuf:"bytes,2,opt,name=replaces,proto3" json:"replaces,omitempty"`
 	// Up to 1,000 consecutive heads, and 200,000 in all messages.
-	Heads         [][]byte `protobuf:"bytes,3,rep,name=heads,proto3" json:"heads,omitempty"`
+	Heads [][]byte `protobuf:"bytes,3,rep,name=heads,proto3" json:"heads,omitempty"`
+	// In the first message only. As in CommitRequest.
+	Trial         bool `protobuf:"varint,4,opt,name=trial,proto3" json:"trial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RecoverRequest) Reset() {
 	*x = RecoverRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1293,7 +1375,7 @@ func (x *RecoverRequest) String() string {
 func (*RecoverRequest) ProtoMessage() {}
 
 func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[23]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1306,7 +1388,7 @@ func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
 func (*RecoverRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{23}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *RecoverRequest) GetVolume() *VolumeRef {
@@ -1330,6 +1412,13 @@ func (x *RecoverRequest) GetHeads() [][]byte {
 	return nil
 }
 
+func (x *RecoverRequest) GetTrial() bool {
+	if x != nil {
+		return x.Trial
+	}
+	return false
+}
+
 type RecoverResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Receipt       *Endorsement           `protobuf:"bytes,1,opt,name=receipt,proto3" json:"receipt,omitempty"`
@@ -1339,7 +1428,7 @@ type RecoverResponse struct {
 
 func (x *RecoverResponse) Reset() {
 	*x = RecoverResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1351,7 +1440,7 @@ func (x *RecoverResponse) String() string {
 func (*RecoverResponse) ProtoMessage() {}
 
 func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[24]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1364,7 +1453,7 @@ func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
 func (*RecoverResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{24}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *RecoverResponse) GetReceipt() *Endorsement {
@@ -1383,7 +1472,7 @@ type GetCountsRequest struct {
 
 func (x *GetCountsRequest) Reset() {
 	*x = GetCountsRequest{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1395,7 +1484,7 @@ func (x *GetCountsRequest) String() string {
 func (*GetCountsRequest) ProtoMessage() {}
 
 func (x *GetCountsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[25]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1408,7 +1497,7 @@ func (x *GetCountsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCountsRequest.ProtoReflect.Descriptor instead.
 func (*GetCountsRequest) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{25}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *GetCountsRequest) GetVolume() *VolumeRef {
@@ -1428,7 +1517,7 @@ type GetCountsResponse struct {
 
 func (x *GetCountsResponse) Reset() {
 	*x = GetCountsResponse{}
-	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1440,7 +1529,7 @@ func (x *GetCountsResponse) String() string {
 func (*GetCountsResponse) ProtoMessage() {}
 
 func (x *GetCountsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holdfast_v1_storage_proto_msgTypes[26]
+	mi := &file_holdfast_v1_storage_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1453,7 +1542,7 @@ func (x *GetCountsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCountsResponse.ProtoReflect.Descriptor instead.
 func (*GetCountsResponse) Descriptor() ([]byte, []int) {
-	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{26}
+	return file_holdfast_v1_storage_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *GetCountsResponse) GetCounts() []byte {
@@ -1471,14 +1560,18 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x0fGetHeadsRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12!\n" +
 	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\x12\x14\n" +
-	"\x05nonce\x18\x03 \x01(\fR\x05nonce\"\xf5\x01\n" +
+	"\x05nonce\x18\x03 \x01(\fR\x05nonce\"\xa8\x02\n" +
 	"\x10GetHeadsResponse\x12\x14\n" +
 	"\x05heads\x18\x01 \x03(\fR\x05heads\x122\n" +
 	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\x12\x12\n" +
 	"\x04more\x18\x03 \x01(\bR\x04more\x12,\n" +
 	"\x12powers_block_sizes\x18\x04 \x03(\rR\x10powersBlockSizes\x12%\n" +
 	"\x0elatest_version\x18\x05 \x01(\x04R\rlatestVersion\x12.\n" +
-	"\x05offer\x18\x06 \x01(\v2\x18.holdfast.v1.EndorsementR\x05offer\"Y\n" +
+	"\x05offer\x18\x06 \x01(\v2\x18.holdfast.v1.EndorsementR\x05offer\x121\n" +
+	"\bdecision\x18\a \x01(\v2\x15.holdfast.v1.DecisionR\bdecision\"8\n" +
+	"\bDecision\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
+	"\x04hash\x18\x02 \x01(\fR\x04hash\"Y\n" +
 	"\x0fGetNodesRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x16\n" +
 	"\x06hashes\x18\x02 \x03(\fR\x06hashes\"(\n" +
@@ -1506,13 +1599,15 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\rUploadRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12*\n" +
 	"\x06blocks\x18\x02 \x03(\v2\x12.holdfast.v1.BlockR\x06blocks\x12\x14\n" +
-	"\x05nodes\x18\x03 \x03(\fR\x05nodes\"-\n" +
+	"\x05nodes\x18\x03 \x03(\fR\x05nodes\"H\n" +
 	"\x05Block\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12\x10\n" +
-	"\x03tag\x18\x02 \x01(\fR\x03tag\"\x10\n" +
-	"\x0eUploadResponse\"#\n" +
+	"\x03tag\x18\x02 \x01(\fR\x03tag\x12\x19\n" +
+	"\ball_tags\x18\x03 \x01(\fR\aallTags\"\x10\n" +
+	"\x0eUploadResponse\"9\n" +
 	"\rCommitRequest\x12\x12\n" +
-	"\x04head\x18\x01 \x01(\fR\x04head\"D\n" +
+	"\x04head\x18\x01 \x01(\fR\x04head\x12\x14\n" +
+	"\x05trial\x18\x02 \x01(\bR\x05trial\"D\n" +
 	"\x0eCommitResponse\x122\n" +
 	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"v\n" +
 	"\fProveRequest\x12.\n" +
@@ -1537,11 +1632,12 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x04done\x18\x01 \x01(\bR\x04done\x12\x14\n" +
 	"\x05nodes\x18\x02 \x01(\x04R\x05nodes\x12\x16\n" +
 	"\x06blocks\x18\x03 \x01(\x04R\x06blocks\x12\x14\n" +
-	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\"r\n" +
+	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\"\x88\x01\n" +
 	"\x0eRecoverRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x1a\n" +
 	"\breplaces\x18\x02 \x01(\fR\breplaces\x12\x14\n" +
-	"\x05heads\x18\x03 \x03(\fR\x05heads\"E\n" +
+	"\x05heads\x18\x03 \x03(\fR\x05heads\x12\x14\n" +
+	"\x05trial\x18\x04 \x01(\bR\x05trial\"E\n" +
 	"\x0fRecoverResponse\x122\n" +
 	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"B\n" +
 	"\x10GetCountsRequest\x12.\n" +
@@ -1574,86 +1670,88 @@ func file_holdfast_v1_storage_proto_rawDescGZIP() []byte {
 	return file_holdfast_v1_storage_proto_rawDescData
 }
 
-var file_holdfast_v1_storage_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_holdfast_v1_storage_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_holdfast_v1_storage_proto_goTypes = []any{
 	(*GetHeadsRequest)(nil),     // 0: holdfast.v1.GetHeadsRequest
 	(*GetHeadsResponse)(nil),    // 1: holdfast.v1.GetHeadsResponse
-	(*GetNodesRequest)(nil),     // 2: holdfast.v1.GetNodesRequest
-	(*GetNodesResponse)(nil),    // 3: holdfast.v1.GetNodesResponse
-	(*GetBlocksRequest)(nil),    // 4: holdfast.v1.GetBlocksRequest
-	(*GetBlocksResponse)(nil),   // 5: holdfast.v1.GetBlocksResponse
-	(*FindMissingRequest)(nil),  // 6: holdfast.v1.FindMissingRequest
-	(*BlockQuery)(nil),          // 7: holdfast.v1.BlockQuery
-	(*FindMissingResponse)(nil), // 8: holdfast.v1.FindMissingResponse
-	(*PutPowersRequest)(nil),    // 9: holdfast.v1.PutPowersRequest
-	(*PutPowersResponse)(nil),   // 10: holdfast.v1.PutPowersResponse
-	(*UploadRequest)(nil),       // 11: holdfast.v1.UploadRequest
-	(*Block)(nil),               // 12: holdfast.v1.Block
-	(*UploadResponse)(nil),      // 13: holdfast.v1.UploadResponse
-	(*CommitRequest)(nil),       // 14: holdfast.v1.CommitRequest
-	(*CommitResponse)(nil),      // 15: holdfast.v1.CommitResponse
-	(*ProveRequest)(nil),        // 16: holdfast.v1.ProveRequest
-	(*ProveResponse)(nil),       // 17: holdfast.v1.ProveResponse
-	(*Proposal)(nil),            // 18: holdfast.v1.Proposal
-	(*HoldRequest)(nil),         // 19: holdfast.v1.HoldRequest
-	(*HoldResponse)(nil),        // 20: holdfast.v1.HoldResponse
-	(*CollectRequest)(nil),      // 21: holdfast.v1.CollectRequest
-	(*CollectResponse)(nil),     // 22: holdfast.v1.CollectResponse
-	(*RecoverRequest)(nil),      // 23: holdfast.v1.RecoverRequest
-	(*RecoverResponse)(nil),     // 24: holdfast.v1.RecoverResponse
-	(*GetCountsRequest)(nil),    // 25: holdfast.v1.GetCountsRequest
-	(*GetCountsResponse)(nil),   // 26: holdfast.v1.GetCountsResponse
-	(*VolumeRef)(nil),           // 27: holdfast.v1.VolumeRef
-	(*Endorsement)(nil),         // 28: holdfast.v1.Endorsement
+	(*Decision)(nil),            // 2: holdfast.v1.Decision
+	(*GetNodesRequest)(nil),     // 3: holdfast.v1.GetNodesRequest
+	(*GetNodesResponse)(nil),    // 4: holdfast.v1.GetNodesResponse
+	(*GetBlocksRequest)(nil),    // 5: holdfast.v1.GetBlocksRequest
+	(*GetBlocksResponse)(nil),   // 6: holdfast.v1.GetBlocksResponse
+	(*FindMissingRequest)(nil),  // 7: holdfast.v1.FindMissingRequest
+	(*BlockQuery)(nil),          // 8: holdfast.v1.BlockQuery
+	(*FindMissingResponse)(nil), // 9: holdfast.v1.FindMissingResponse
+	(*PutPowersRequest)(nil),    // 10: holdfast.v1.PutPowersRequest
+	(*PutPowersResponse)(nil),   // 11: holdfast.v1.PutPowersResponse
+	(*UploadRequest)(nil),       // 12: holdfast.v1.UploadRequest
+	(*Block)(nil),               // 13: holdfast.v1.Block
+	(*UploadResponse)(nil),      // 14: holdfast.v1.UploadResponse
+	(*CommitRequest)(nil),       // 15: holdfast.v1.CommitRequest
+	(*CommitResponse)(nil),      // 16: holdfast.v1.CommitResponse
+	(*ProveRequest)(nil),        // 17: holdfast.v1.ProveRequest
+	(*ProveResponse)(nil),       // 18: holdfast.v1.ProveResponse
+	(*Proposal)(nil),            // 19: holdfast.v1.Proposal
+	(*HoldRequest)(nil),         // 20: holdfast.v1.HoldRequest
+	(*HoldResponse)(nil),        // 21: holdfast.v1.HoldResponse
+	(*CollectRequest)(nil),      // 22: holdfast.v1.CollectRequest
+	(*CollectResponse)(nil),     // 23: holdfast.v1.CollectResponse
+	(*RecoverRequest)(nil),      // 24: holdfast.v1.RecoverRequest
+	(*RecoverResponse)(nil),     // 25: holdfast.v1.RecoverResponse
+	(*GetCountsRequest)(nil),    // 26: holdfast.v1.GetCountsRequest
+	(*GetCountsResponse)(nil),   // 27: holdfast.v1.GetCountsResponse
+	(*VolumeRef)(nil),           // 28: holdfast.v1.VolumeRef
+	(*Endorsement)(nil),         // 29: holdfast.v1.Endorsement
 }
 var file_holdfast_v1_storage_proto_depIdxs = []int32{
-	27, // 0: holdfast.v1.GetHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	28, // 1: holdfast.v1.GetHeadsResponse.receipt:type_name -> holdfast.v1.Endorsement
-	28, // 2: holdfast.v1.GetHeadsResponse.offer:type_name -> holdfast.v1.Endorsement
-	27, // 3: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 4: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 5: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
-	7,  // 6: holdfast.v1.FindMissingRequest.blocks:type_name -> holdfast.v1.BlockQuery
-	27, // 7: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
-	12, // 8: holdfast.v1.UploadRequest.blocks:type_name -> holdfast.v1.Block
-	28, // 9: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
-	27, // 10: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
-	28, // 11: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
-	18, // 12: holdfast.v1.ProveResponse.proposal:type_name -> holdfast.v1.Proposal
-	27, // 13: holdfast.v1.HoldRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 14: holdfast.v1.CollectRequest.volume:type_name -> holdfast.v1.VolumeRef
-	27, // 15: holdfast.v1.RecoverRequest.volume:type_name -> holdfast.v1.VolumeRef
-	28, // 16: holdfast.v1.RecoverResponse.receipt:type_name -> holdfast.v1.Endorsement
-	27, // 17: holdfast.v1.GetCountsRequest.volume:type_name -> holdfast.v1.VolumeRef
-	0,  // 18: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
-	2,  // 19: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
-	4,  // 20: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
-	6,  // 21: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
-	9,  // 22: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
-	11, // 23: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
-	14, // 24: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
-	16, // 25: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
-	19, // 26: holdfast.v1.StorageService.Hold:input_type -> holdfast.v1.HoldRequest
-	21, // 27: holdfast.v1.StorageService.Collect:input_type -> holdfast.v1.CollectRequest
-	23, // 28: holdfast.v1.StorageService.Recover:input_type -> holdfast.v1.RecoverRequest
-	25, // 29: holdfast.v1.StorageService.GetCounts:input_type -> holdfast.v1.GetCountsRequest
-	1,  // 30: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
-	3,  // 31: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
-	5,  // 32: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
-	8,  // 33: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
-	10, // 34: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
-	13, // 35: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
-	15, // 36: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
-	17, // 37: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
-	20, // 38: holdfast.v1.StorageService.Hold:output_type -> holdfast.v1.HoldResponse
-	22, // 39: holdfast.v1.StorageService.Collect:output_type -> holdfast.v1.CollectResponse
-	24, // 40: holdfast.v1.StorageService.Recover:output_type -> holdfast.v1.RecoverResponse
-	26, // 41: holdfast.v1.StorageService.GetCounts:output_type -> holdfast.v1.GetCountsResponse
-	30, // [30:42] is the sub-list for method output_type
-	18, // [18:30] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	28, // 0: holdfast.v1.GetHeadsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	29, // 1: holdfast.v1.GetHeadsResponse.receipt:type_name -> holdfast.v1.Endorsement
+	29, // 2: holdfast.v1.GetHeadsResponse.offer:type_name -> holdfast.v1.Endorsement
+	2,  // 3: holdfast.v1.GetHeadsResponse.decision:type_name -> holdfast.v1.Decision
+	28, // 4: holdfast.v1.GetNodesRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 5: holdfast.v1.GetBlocksRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 6: holdfast.v1.FindMissingRequest.volume:type_name -> holdfast.v1.VolumeRef
+	8,  // 7: holdfast.v1.FindMissingRequest.blocks:type_name -> holdfast.v1.BlockQuery
+	28, // 8: holdfast.v1.UploadRequest.volume:type_name -> holdfast.v1.VolumeRef
+	13, // 9: holdfast.v1.UploadRequest.blocks:type_name -> holdfast.v1.Block
+	29, // 10: holdfast.v1.CommitResponse.receipt:type_name -> holdfast.v1.Endorsement
+	28, // 11: holdfast.v1.ProveRequest.volume:type_name -> holdfast.v1.VolumeRef
+	29, // 12: holdfast.v1.ProveResponse.endorsement:type_name -> holdfast.v1.Endorsement
+	19, // 13: holdfast.v1.ProveResponse.proposal:type_name -> holdfast.v1.Proposal
+	28, // 14: holdfast.v1.HoldRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 15: holdfast.v1.CollectRequest.volume:type_name -> holdfast.v1.VolumeRef
+	28, // 16: holdfast.v1.RecoverRequest.volume:type_name -> holdfast.v1.VolumeRef
+	29, // 17: holdfast.v1.RecoverResponse.receipt:type_name -> holdfast.v1.Endorsement
+	28, // 18: holdfast.v1.GetCountsRequest.volume:type_name -> holdfast.v1.VolumeRef
+	0,  // 19: holdfast.v1.StorageService.GetHeads:input_type -> holdfast.v1.GetHeadsRequest
+	3,  // 20: holdfast.v1.StorageService.GetNodes:input_type -> holdfast.v1.GetNodesRequest
+	5,  // 21: holdfast.v1.StorageService.GetBlocks:input_type -> holdfast.v1.GetBlocksRequest
+	7,  // 22: holdfast.v1.StorageService.FindMissing:input_type -> holdfast.v1.FindMissingRequest
+	10, // 23: holdfast.v1.StorageService.PutPowers:input_type -> holdfast.v1.PutPowersRequest
+	12, // 24: holdfast.v1.StorageService.Upload:input_type -> holdfast.v1.UploadRequest
+	15, // 25: holdfast.v1.StorageService.Commit:input_type -> holdfast.v1.CommitRequest
+	17, // 26: holdfast.v1.StorageService.Prove:input_type -> holdfast.v1.ProveRequest
+	20, // 27: holdfast.v1.StorageService.Hold:input_type -> holdfast.v1.HoldRequest
+	22, // 28: holdfast.v1.StorageService.Collect:input_type -> holdfast.v1.CollectRequest
+	24, // 29: holdfast.v1.StorageService.Recover:input_type -> holdfast.v1.RecoverRequest
+	26, // 30: holdfast.v1.StorageService.GetCounts:input_type -> holdfast.v1.GetCountsRequest
+	1,  // 31: holdfast.v1.StorageService.GetHeads:output_type -> holdfast.v1.GetHeadsResponse
+	4,  // 32: holdfast.v1.StorageService.GetNodes:output_type -> holdfast.v1.GetNodesResponse
+	6,  // 33: holdfast.v1.StorageService.GetBlocks:output_type -> holdfast.v1.GetBlocksResponse
+	9,  // 34: holdfast.v1.StorageService.FindMissing:output_type -> holdfast.v1.FindMissingResponse
+	11, // 35: holdfast.v1.StorageService.PutPowers:output_type -> holdfast.v1.PutPowersResponse
+	14, // 36: holdfast.v1.StorageService.Upload:output_type -> holdfast.v1.UploadResponse
+	16, // 37: holdfast.v1.StorageService.Commit:output_type -> holdfast.v1.CommitResponse
+	18, // 38: holdfast.v1.StorageService.Prove:output_type -> holdfast.v1.ProveResponse
+	21, // 39: holdfast.v1.StorageService.Hold:output_type -> holdfast.v1.HoldResponse
+	23, // 40: holdfast.v1.StorageService.Collect:output_type -> holdfast.v1.CollectResponse
+	25, // 41: holdfast.v1.StorageService.Recover:output_type -> holdfast.v1.RecoverResponse
+	27, // 42: holdfast.v1.StorageService.GetCounts:output_type -> holdfast.v1.GetCountsResponse
+	31, // [31:43] is the sub-list for method output_type
+	19, // [19:31] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_holdfast_v1_storage_proto_init() }
@@ -1662,7 +1760,7 @@ func file_holdfast_v1_storage_proto_init() {
 		return
 	}
 	file_holdfast_v1_types_proto_init()
-	file_holdfast_v1_storage_proto_msgTypes[17].OneofWrappers = []any{
+	file_holdfast_v1_storage_proto_msgTypes[18].OneofWrappers = []any{
 		(*ProveResponse_Answer)(nil),
 		(*ProveResponse_Endorsement)(nil),
 	}
@@ -1672,7 +1770,7 @@ func file_holdfast_v1_storage_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holdfast_v1_storage_proto_rawDesc), len(file_holdfast_v1_storage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   27,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

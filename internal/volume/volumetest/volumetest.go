@@ -91,7 +91,7 @@ func (v *Volume) Large(name string, n int, holes ...int) *Volume {
 		leaf := volume.Leaf{Length: BlockSize}
 		if !slices.Contains(holes, i) {
 			block := v.newBlock(name)
-			leaf.Block, leaf.Epoch, v.Tags[block.ID()] = block.ID(), 1, must(v.Key.Tag(block))
+			leaf.Pieces, leaf.Epoch, v.Tags[block.ID()] = volume.PiecesOf(block.ID()), 1, must(v.Key.Tag(block))
 		}
 		check(tree.Insert(uint64(i), leaf.Item()))
 	}

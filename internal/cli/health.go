@@ -1,0 +1,63 @@
+package cli
+
+import (
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+)
+
+// Damage is a range of a file.
+type Damage struct {
+	JSONName
+	Offset  uint64           `json:"offset"`
+	Length  uint64           `json:"length"`
+	Reason  challenge.Reason `json:"reason"`
+	Through string           `json:"through,omitempty"`
+	Node    string           `json:"node,omitempty"`
+}
+
+var reasons = map[challenge.Reason]string{
+	challenge.Lost:       "lost or altered on the server",
+	challenge.LostIndex:  "the server has lost its index",
+	challenge.FalseProof: "the server's proof is false",
+	challenge.Unproved:   "part of a batch whose proof is false",
+}
+
+// String describes d for people, with its name safe to print.
+func (d Damage) String() string {
+	what := Name(d.Bytes())
+	switch {
+	case d.Name == "":
+		what = "every file"
+	case d.Through != "":
+		what += " through " + Name(d.Through)
+	case d.Length > 0:
+		what += ", " + Range(d.Offset, d.Length)
+	}
+	if d.Node != "" {
+		what += ", on " + d.Node
+	}
+	return what + ": " + reasons[d.Reason]
+}
+
+// Time is how a moment is shown.
+func Time(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// Unverified describes a node that last passed an audit then, or never if that is zero.
+func Unverified(since time.Time) string {
+	if since.IsZero() {
+		return "unverified, and has not passed an audit yet"
+	}
+	return "unverified since " + Time(since)
+}
+
+// Spare says how many more losses a volume can take.
+func Spare(nodes int) string {
+	switch {
+	case nodes > 0:
+		return "it can lose " + Count(uint64(nodes), "more node")
+	case nodes == 0:
+		return "it can lose no more nodes"
+	}
+	return "it is " + Count(uint64(-nodes), "intact node") + " short of being sure to be readable"
+}

@@ -1,0 +1,91 @@
+package css
+
+import (
+	"context"
+	"net"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// A Cluster is what a server defers to once it is a node. See internal/node.
+type Cluster interface {
+	pb.ClusterServiceServer
+	// Run takes part in the cluster until ctx ends. The server listens at address.
+	Run(ctx context.Context, address net.Addr, metrics prometheus.Registerer)
+	// HasNode reports whether a server belongs to the cluster.
+	HasNode(ctx context.Context, name string) bool
+	// Sync brings a volume up to date as far as no data has to move. It returns what etcd
+	// has decided, or nil if etcd does not answer or the volume is not the cluster's.
+	Sync(ctx context.Context, id volume.ID) (*pb.Decision, error)
+	// Commit is store.Volume.Commit, with the compare-and-swap in etcd. A trial changes nothing.
+	Commit(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) error
+	// Damaged is told of what the scrub finds.
+	Damaged(id volume.ID)
+}
+
+// Join makes the server a node. It comes before Serve.
+func (s *Server) Join(cluster Cluster) { s.cluster = cluster }
+
+// Identity returns the server's key and certificate.
+func (s *Server) Identity() *pki.Identity { return s.identity }
+
+var errNoCluster = status.Error(codes.FailedPrecondition, "the volume belongs to a cluster, and this server was started without --etcd")
+
+func (s *Server) sync(ctx context.Context, id volume.ID) (*pb.Decision, error) {
+	if s.cluster != nil {
+		return s.cluster.Sync(ctx, id)
+	}
+	placement, err := s.store.Volume(id).Placement()
+	if placement.Record != nil {
+		return nil, errNoCluster
+	}
+	return nil, err
+}
+
+// checkPeer lets a node read the cluster's volumes, and no others.
+func (s *Server) checkPeer(ctx context.Context, id volume.ID) error {
+	caller := transport.Caller(ctx)
+	if s.cluster == nil || !s.cluster.HasNode(ctx, caller.Name) {
+		return status.Errorf(codes.PermissionDenied, "%v is no node of this server's cluster", caller)
+	}
+	placement, err := s.store.Volume(id).Placement()
+	if err == nil && placement.Record == nil {
+		err = status.Errorf(codes.FailedPrecondition, "it has no piece of %s", id.Path())
+	}
+	return err
+}
+
+// checkPiece keeps the server from signing for a piece that is another's to hold.
+func checkPiece(v store.Volume, piece int) error {
+	placement, err := v.Placement()
+	if err == nil && placement.Piece != piece {
+		err = status.Errorf(codes.FailedPrecondition, "it does not hold piece %d of %s", piece+1, v.ID().Path())
+	}
+	return err
+}
+
+// place stores a chain of heads whose signature has been checked.
+func (s *Server) place(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) error {
+	last := chain[len(chain)-1]
+	v := s.store.Volume(last.ID)
+	switch placement, err := v.Placement(); {
+	case err != nil:
+		return err
+	case (placement.Record != nil || last.Params.Shards.Spread()) && s.cluster == nil:
+		return errNoCluster
+	case placement.Record != nil || last.Params.Shards.Spread():
+		return s.cluster.Commit(ctx, replaces, chain, trial)
+	case trial:
+		return v.Try(replaces, chain)
+	}
+	return v.Commit(replaces, chain...)
+}

@@ -1,0 +1,201 @@
+// Package node makes a storage server one of a cluster. It decides heads through etcd,
+// rebuilds the pieces that the server lacks from the other nodes, and audits them all while
+// it is the elected checker. None of that needs a tenant or its secret keys.
+package node
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/cluster"
+	"github.com/holdfast-pdp/holdfast/internal/css"
+	"github.com/holdfast-pdp/holdfast/internal/periodic"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+const (
+	heartbeat = 500 * time.Millisecond
+	// surveyEvery is the pause between readings of all volumes. A watch fills the gaps.
+	surveyEvery = 30 * time.Second
+	membersNote = "cluster members"
+)
+
+// Config says how a server takes part.
+type Config struct {
+	Registry *cluster.Registry
+	// Advertise is where others reach it. Empty means where it listens.
+	Advertise, Zone string
+	// As the checker, it samples each node of each volume every CheckEvery, and audits it
+	// fully every FullCheckEvery. Zero means never.
+	CheckEvery, FullCheckEvery time.Duration
+	Log                        *slog.Logger
+}
+
+// A Node implements css.Cluster.
+type Node struct {
+	pb.UnimplementedClusterServiceServer
+
+	config   Config
+	registry *cluster.Registry
+	server   *css.Server
+	store    *store.Store
+	name     string
+	peers    *transport.Pool
+	chores   *chores
+	metrics  metrics
+
+	// cutOff makes calls do without etcd at once, until a heartbeat reaches it again.
+	cutOff   atomic.Bool
+	members  atomic.Pointer[cluster.Members]
+	volumes  sync.Map // volume.ID → *cluster.Volume, as last read
+	adopting sync.Mutex
+}
+
+// Join makes server a node, before it serves.
+func Join(server *css.Server, config Config) {
+	n := &Node{
+		config: config, registry: config.Registry, server: server, store: server.Store(), name: server.Identity().Name,
+		peers: transport.NewPool(server.Identity()), chores: newChores(),
+	}
+	members := cluster.Members{}
+	note, _ := n.store.Note(membersNote)
+	_ = json.Unmarshal(note, &members) // it only serves until etcd answers
+	n.members.Store(&members)
+	n.store.MayCollect = n.mayCollect
+	server.Join(n)
+}
+
+// Run implements css.Cluster.
+func (n *Node) Run(ctx context.Context, address net.Addr, registry prometheus.Registerer) {
+	defer n.peers.Close()
+	n.register(registry)
+	self, log := cluster.Member{Address: cmp.Or(n.config.Advertise, address.String()), Zone: n.config.Zone}, n.config.Log
+	var work sync.WaitGroup
+	defer work.Wait()
+	work.Go(func() {
+		periodic.Run(ctx, heartbeat, log, "taking part in the cluster", func(ctx context.Context) error { return n.registry.Join(ctx, n.name, self, n.check) })
+	})
+	work.Go(func() {
+		periodic.Run(ctx, heartbeat, log, "reaching etcd", n.readMembers)
+	})
+	work.Go(func() { periodic.Run(ctx, heartbeat, log, "following the volumes", n.follow) })
+	for range menders {
+		work.Go(func() { n.chores.work(ctx, n.tend) })
+	}
+}
+
+func (n *Node) known() cluster.Members { return *n.members.Load() }
+
+func (n *Node) readMembers(ctx context.Context) error {
+	members, err := n.registry.Members(ctx)
+	if err := n.heard(ctx, err); err != nil {
+		return err
+	}
+	before, _ := json.Marshal(*n.members.Swap(&members)) // they have only plain fields
+	if after, _ := json.Marshal(members); !bytes.Equal(before, after) {
+		return n.store.PutNote(membersNote, after)
+	}
+	return nil
+}
+
+// heard notes how a call to etcd has ended, unless it was its caller who gave up.
+func (n *Node) heard(ctx context.Context, err error) error {
+	if ctx.Err() == nil {
+		n.cutOff.Store(err != nil)
+	}
+	return err
+}
+
+var errCutOff = status.Error(codes.Unavailable, "it can't reach etcd")
+
+func (n *Node) isCutOff() bool { return n.cutOff.Load() || n.registry.Down() }
+
+// read returns what etcd has of a volume now.
+func (n *Node) read(ctx context.Context, id volume.ID) (*cluster.Volume, error) {
+	if n.isCutOff() {
+		return nil, errCutOff
+	}
+	v, err := n.registry.Volume(ctx, id)
+	return v, n.heard(ctx, err)
+}
+
+// follow has every volume looked at, and then each that changes, for one survey's time.
+func (n *Node) follow(ctx context.Context) error {
+	volumes, revision, err := n.registry.Volumes(ctx)
+	if err != nil {
+		return err
+	}
+	held, err := n.store.Placed() // etcd may have lost some
+	n.volumes.Clear()
+	for _, v := range volumes {
+		if n.remember(v); v.Placement != nil && v.Placement.PieceOf(n.name) >= 0 {
+			held = append(held, v.ID)
+		}
+	}
+	for _, id := range held {
+		n.chores.add(id, false)
+	}
+	// After a rollback, a watch would wait in silence for revisions that it has seen.
+	ctx, cancel := context.WithTimeout(ctx, surveyEvery)
+	defer cancel()
+	go periodic.Run(ctx, heartbeat/5, n.config.Log, "", func(context.Context) error {
+		if n.isCutOff() {
+			cancel()
+		}
+		return nil
+	})
+	n.registry.Watch(ctx, revision, func(id volume.ID) {
+		if v, err := n.read(ctx, id); err == nil {
+			n.remember(v)
+		}
+		n.chores.add(id, false)
+	})
+	return err
+}
+
+// remember keeps v, unless a later reading has overtaken it.
+func (n *Node) remember(v *cluster.Volume) {
+	for {
+		old, loaded := n.volumes.LoadOrStore(v.ID, v)
+		if !loaded || old.(*cluster.Volume).Revision >= v.Revision || n.volumes.CompareAndSwap(v.ID, old, v) {
+			return
+		}
+	}
+}
+
+// placed returns the cluster's volumes as they were last read.
+func (n *Node) placed() (volumes []*cluster.Volume) {
+	n.volumes.Range(func(_, v any) bool {
+		if v := v.(*cluster.Volume); v.Placement != nil {
+			volumes = append(volumes, v)
+		}
+		return true
+	})
+	return volumes
+}
+
+// HasNode implements css.Cluster.
+func (n *Node) HasNode(ctx context.Context, name string) bool {
+	if _, ok := n.known()[name]; !ok && !n.isCutOff() {
+		_ = n.readMembers(ctx) // it may just have joined
+	}
+	_, ok := n.known()[name]
+	return ok
+}
+
+// Damaged implements css.Cluster.
+func (n *Node) Damaged(id volume.ID) { n.chores.add(id, true) }

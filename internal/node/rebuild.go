@@ -1,0 +1,166 @@
+package node
+
+import (
+	"bytes"
+	"slices"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/erasure"
+	"github.com/holdfast-pdp/holdfast/internal/parallel"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
+)
+
+// A rebuilding is a piece on its way back.
+type rebuilding struct {
+	*erasure.Want
+	epoch uint32 // zero for a small file
+	// allTags are the tags of all pieces, as each holder has them.
+	allTags [][]byte
+	block   store.Block
+}
+
+// rebuild returns those of the node's pieces of leaves that it lacks and could get back,
+// with their tags checked. It notes the others as lost.
+func (m *mend) rebuild(leaves []volume.Leaf) (blocks []store.Block, _ error) {
+	wanted, err := m.lacking(leaves)
+	if err != nil {
+		return nil, err
+	}
+	m.gather(wanted)
+	parallel.For(len(wanted), func(i int) { m.solve(wanted[i]) })
+	byEpoch := map[uint32][]*rebuilding{}
+	for _, r := range wanted {
+		if m.lost[r.IDAt(m.piece)] = true; r.block.Bytes() != nil {
+			byEpoch[r.epoch] = append(byEpoch[r.epoch], r)
+		}
+	}
+	for epoch, solved := range byEpoch {
+		if epoch > 0 {
+			if solved, err = m.tag(epoch, solved); err != nil {
+				return nil, err
+			}
+		}
+		for _, r := range solved {
+			delete(m.lost, r.block.ID())
+			blocks = append(blocks, r.block)
+		}
+	}
+	return blocks, m.ctx.Err()
+}
+
+// lacking reads the node's pieces, and returns those that are missing or damaged.
+func (m *mend) lacking(leaves []volume.Leaf) (wanted []*rebuilding, _ error) {
+	listed := map[volume.Pieces]bool{}
+	for _, leaf := range leaves {
+		if !listed[leaf.Pieces] {
+			wanted = append(wanted, &rebuilding{Want: erasure.NewWant(leaf.Pieces, len(m.peers)), epoch: leaf.Epoch, allTags: make([][]byte, len(m.peers))})
+		}
+		listed[leaf.Pieces] = true
+	}
+	err := parallel.Try(len(wanted), func(i int) error {
+		r, id := wanted[i], wanted[i].IDAt(m.piece)
+		data, tag, err := m.Claim(id, nil)
+		if len(data) > 0 && bls.NewBlock(data).ID() == id && (r.epoch == 0 || tag != bls.Tag{}) {
+			wanted[i] = nil
+		} else if err == nil {
+			r.allTags[m.piece], err = m.AllTags(id)
+		}
+		return err
+	})
+	return slices.DeleteFunc(wanted, func(r *rebuilding) bool { return r == nil }), err
+}
+
+func (m *mend) gather(wanted []*rebuilding) {
+	var wants []*erasure.Want
+	of := map[*erasure.Want]*rebuilding{}
+	for _, r := range wanted {
+		wants, of[r.Want] = append(wants, r.Want), r
+	}
+	fetch := func(holder int, wants []*erasure.Want) {
+		ids := make([]bls.ID, len(wants))
+		for i, w := range wants {
+			ids[i] = w.IDAt(holder)
+		}
+		m.peers[holder].pieces(m.ctx, ids, func(i int, piece *pb.GetPiecesResponse) {
+			wants[i].Offer(holder, piece.GetData())
+			of[wants[i]].allTags[holder] = piece.GetAllTags()
+		})
+	}
+	// A node that is being drained can hand its pieces over as they are.
+	if slices.Contains(m.order, m.piece) && len(wants) > 0 {
+		fetch(m.piece, wants)
+	}
+	wants = slices.DeleteFunc(wants, func(w *erasure.Want) bool { return w.Found[m.piece] != nil })
+	erasure.Gather(wants, m.code.Data, slices.DeleteFunc(slices.Clone(m.order), func(piece int) bool { return piece == m.piece }), fetch)
+}
+
+// solve sets the block if what was gathered gives the id that the tenant has signed.
+func (m *mend) solve(r *rebuilding) {
+	data := r.Found[m.piece]
+	if data == nil && r.Lacks(m.code.Data) == 0 {
+		if r.Len() == 1 {
+			data, _ = r.Block(m.code) // a copy has nothing to fail in
+		} else if r.Len() == m.code.Total() {
+			data, _ = m.code.Rebuild(r.Found, m.piece) // the id decides
+		}
+	}
+	if block := bls.NewBlock(data); block.ID() == r.IDAt(m.piece) {
+		r.block.Block = block
+	}
+}
+
+// candidates returns the different lists of tags that have been offered.
+func (r *rebuilding) candidates() (lists [][]byte) {
+	for _, tags := range r.allTags {
+		if len(tags) == len(r.allTags)*len(bls.Tag{}) && !slices.ContainsFunc(lists, func(other []byte) bool { return bytes.Equal(other, tags) }) {
+			lists = append(lists, tags)
+		}
+	}
+	return lists
+}
+
+// tag returns the pieces for which some holder had the true tag. A false one would make
+// this node fail its audits.
+func (m *mend) tag(epoch uint32, solved []*rebuilding) (tagged []*rebuilding, _ error) {
+	solved = slices.DeleteFunc(solved, func(r *rebuilding) bool { return r.candidates() == nil })
+	for _, r := range solved {
+		r.use(r.candidates()[0], m.piece)
+	}
+	if ok, err := m.tagsHold(epoch, solved...); ok || err != nil {
+		return solved, err
+	}
+	for _, r := range solved {
+		for _, tags := range r.candidates() {
+			r.use(tags, m.piece)
+			if ok, err := m.tagsHold(epoch, r); err != nil {
+				return nil, err
+			} else if ok {
+				tagged = append(tagged, r)
+				break
+			}
+		}
+	}
+	return tagged, nil
+}
+
+func (r *rebuilding) use(allTags []byte, piece int) {
+	r.block.Tag, r.block.AllTags = bls.Tag(allTags[piece*len(bls.Tag{}):]), allTags
+}
+
+func (m *mend) tagsHold(epoch uint32, pieces ...*rebuilding) (bool, error) {
+	var sum bls.Aggregate
+	add := func(i int) error { return sum.Add(pieces[i].block.Block, pieces[i].block.Tag, bls.RandomCoefficient()) }
+	if wellFormed := parallel.Try(len(pieces), add) == nil; !wellFormed || len(pieces) == 0 {
+		return wellFormed, nil
+	}
+	err := m.node.server.CheckTags(m.ctx, m.head.Tenant, epoch, &sum, m.head.Params.StoredBlockSize())
+	if status.Code(err) == codes.InvalidArgument {
+		return false, m.ctx.Err()
+	}
+	return err == nil, err
+}

@@ -1,0 +1,160 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sort"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/cluster"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// tend does all that a volume needs of this node: it catches up, heals what the checker or
+// the scrub has found, and takes over a piece that it has been filled with.
+func (n *Node) tend(ctx context.Context, id volume.ID, deep bool) (err error) {
+	defer func() {
+		if err != nil && ctx.Err() == nil {
+			n.config.Log.Warn("mending failed, and will be tried again", "tenant", id.Tenant, "volume", id.Volume, "error", err)
+		}
+	}()
+	s, err := n.sync(ctx, id)
+	if err != nil || s.piece == store.Gone || s.decided == nil && !deep { // a survey follows when etcd is back
+		return err
+	} else if s.decided == nil {
+		return errCutOff
+	}
+	if head := s.decided.Head; head != nil {
+		finding, last := s.decided.Findings[n.name], s.decided.Repairs[n.name]
+		m := n.newMend(ctx, s)
+		m.deep, m.report.Answers = deep, last.Answers
+		if finding.State == cluster.Damaged && (!finding.At.Equal(last.Answers) || last.Working) {
+			m.deep, m.report.Answers = true, finding.At
+		}
+		m.fetchPowers(head)
+		if m.deep || !s.has(head) || last.Working {
+			err = m.runAndReport(last)
+		}
+	}
+	if err != nil || s.placement.Incoming[s.piece] != n.name {
+		return err
+	}
+	// If a version has come meanwhile, this fails, and the watch brings the volume back.
+	if err = n.registry.Place(ctx, s.decided, s.placement.HandedOver(s.piece)); err == nil {
+		n.config.Log.Info("took over a piece", "tenant", id.Tenant, "volume", id.Volume, "from", s.placement.Holders[s.piece])
+	} else if errors.Is(err, cluster.ErrChanged) {
+		return nil
+	}
+	return err
+}
+
+func (m *mend) runAndReport(last cluster.Repair) error {
+	id, n := m.ID(), m.node
+	if last.At, last.Working = time.Now(), true; last.Error == "" {
+		if err := n.registry.Report(m.ctx, id, n.name, last); err != nil {
+			return err
+		}
+	}
+	err := m.run()
+	if m.report.At = time.Now(); err != nil {
+		m.report.Error, m.report.Working = fmt.Sprintf("%.600s", err), true
+	} else {
+		n.config.Log.Info("mended", "tenant", id.Tenant, "volume", id.Volume, "pieces", m.report.Pieces, "tree_nodes", m.report.TreeNodes)
+	}
+	n.metrics.rebuilt.Add(float64(m.report.Pieces))
+	return cmp.Or(err, n.registry.Report(m.ctx, id, n.name, m.report), m.ctx.Err())
+}
+
+// fetchPowers does its best. Where they are needed and missing, the check of tags says so.
+func (m *mend) fetchPowers(head *volume.SignedHead) {
+	server := m.node.server
+	for epoch := uint32(1); epoch <= head.KeyEpoch; epoch++ {
+		for _, piece := range m.order {
+			if _, err := server.PowersOf(head.Tenant, epoch, head.Params.StoredBlockSize()); err == nil {
+				break
+			}
+			if powers := m.peers[piece].powers(m.ctx, epoch); len(powers) > 0 {
+				_ = server.AcceptPowers(m.ctx, head.Tenant, epoch, powers)
+			}
+		}
+	}
+}
+
+func (m *mend) run() error {
+	hold, err := m.Hold()
+	if err != nil {
+		return err
+	}
+	defer hold.Release()
+	latest, err := m.Latest()
+	if err != nil {
+		return err
+	}
+	var missing []*volume.SignedHead
+	if m.head = m.decided.Head; m.has(m.head) {
+		m.head = latest // which is later if etcd was rolled back
+	} else if missing, err = m.missingHeads(latest); err != nil {
+		return err
+	}
+	if m.deep && latest != nil {
+		if err := m.visitStored(latest); err != nil {
+			return err
+		}
+	}
+	for _, head := range missing {
+		if m.head.Kept.Has(head.Version) {
+			err = cmp.Or(err, m.visit(head.Links()))
+		}
+	}
+	if err := cmp.Or(err, m.flush(), m.losses()); err != nil || missing == nil {
+		return err
+	}
+	if err := m.Commit(hashOf(latest), missing...); err != nil && !m.has(m.head) {
+		return err
+	}
+	return nil
+}
+
+// visitStored visits the versions that the node has, and is still to keep.
+func (m *mend) visitStored(latest *volume.SignedHead) error {
+	for from := m.head.Kept.Expired + 1; from <= latest.Version; from += volume.MaxChain {
+		heads, _, err := m.Heads(from, volume.MaxChain)
+		for _, head := range heads {
+			if err == nil && head.Version <= latest.Version && m.head.Kept.Has(head.Version) && latest.Kept.Has(head.Version) {
+				err = m.visit(head.Links())
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// missingHeads returns those that lead from the node's own history to etcd's head.
+func (m *mend) missingHeads(latest *volume.SignedHead) ([]*volume.SignedHead, error) {
+	if err := m.node.verify(m.ctx, m.share, m.head); err != nil {
+		return nil, err
+	}
+	if m.head.Previous == hashOf(latest) {
+		return []*volume.SignedHead{m.head}, nil
+	}
+	froms := []uint64{1}
+	if latest != nil && latest.Version < m.head.Version {
+		froms = []uint64{latest.Version, 1} // the second is for a tenant that has recovered on another history
+	}
+	for _, from := range froms {
+		for _, piece := range m.order {
+			chain := m.peers[piece].chain(m.ctx, from, m.head)
+			if chain == nil || from > 1 && !m.has(chain[0]) {
+				continue
+			}
+			chain = chain[sort.Search(len(chain)-1, func(i int) bool { return !m.has(chain[i]) }):]
+			return chain, m.node.server.CheckReplaceable(m.ctx, m.ID(), chain)
+		}
+	}
+	return nil, fmt.Errorf("no node has given the heads up to version %d%s", m.head.Version, m.absences())
+}

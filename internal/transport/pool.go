@@ -1,0 +1,62 @@
+package transport
+
+import (
+	"errors"
+	"slices"
+	"sync"
+
+	"google.golang.org/grpc"
+
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+)
+
+// MaxPooled bounds the connections that a cluster can make anyone keep. Past it, a pool
+// closes all and begins again.
+const MaxPooled = 512
+
+// A Pool keeps connections to storage servers. It is safe for concurrent use.
+type Pool struct {
+	identity *pki.Identity
+	options  []grpc.DialOption
+
+	mu   sync.Mutex
+	open map[[2]string]*grpc.ClientConn
+}
+
+// NewPool returns a pool that calls as identity.
+func NewPool(identity *pki.Identity, options ...grpc.DialOption) *Pool {
+	return &Pool{identity: identity, options: slices.Clip(options), open: map[[2]string]*grpc.ClientConn{}}
+}
+
+// To returns a connection on which the server must show that name, or any if it is empty.
+func (p *Pool) To(name, address string) (*grpc.ClientConn, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	key := [2]string{name, address}
+	if conn := p.open[key]; conn != nil {
+		return conn, nil
+	}
+	if len(p.open) == MaxPooled {
+		_ = p.closeAll() // they are given up either way
+	}
+	conn, err := Dial(address, p.identity.ClientTLS(pki.Party{Role: pki.Server, Name: name}), p.options...)
+	if err == nil {
+		p.open[key] = conn
+	}
+	return conn, err
+}
+
+func (p *Pool) closeAll() (err error) {
+	for _, conn := range p.open {
+		err = errors.Join(err, conn.Close())
+	}
+	clear(p.open)
+	return err
+}
+
+// Close closes all connections.
+func (p *Pool) Close() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.closeAll()
+}

@@ -1,0 +1,61 @@
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// choose returns the history to go on with, of those that the nodes of a cluster offer.
+//
+// One node's word is not enough for a head that the agent does not know yet. It could show
+// one that the tenant signed and etcd refused, and once that was pinned, all honest nodes
+// would seem to have rolled back.
+func (s *session) choose(offers []history, known []*volume.SignedHead) (history, error) {
+	var best, longest history
+	agreed, reached, newest := false, false, latestOf(known...)
+	for _, l := range s.present() {
+		h := offers[l.piece]
+		whole, end := !slices.ContainsFunc(known, func(k *volume.SignedHead) bool { return !h.has(k) }), h.latest()
+		if reached = reached || whole; h.version() > longest.version() {
+			longest = h
+		}
+		confirmed := whole && h.version() == versionOf(newest) ||
+			s.most(func(other *server) bool {
+				return offers[other.piece].has(end) || bytes.Equal(other.decision.GetHash(), end.Hash[:])
+			})
+		if confirmed && (!agreed || h.version() > best.version()) {
+			best, agreed = h, true
+		}
+	}
+	all, etcdLacks := len(s.present()) == len(s.servers), s.checkDecision(newest) != nil
+	decided := s.most(func(l *server) bool { return l.decision.GetVersion() > best.version() })
+	switch {
+	case !reached && (all || etcdLacks):
+		return longest, nil // for the caller to call a rollback
+	case !agreed || best.version() < versionOf(newest) || decided && !all:
+		return nil, errorf(ErrUnreachable, "too few nodes with the latest version of the volume %s answer: %s", s.id.Volume, cmp.Or(listOf(s.absences()), "the others are catching up"))
+	}
+	return best, nil
+}
+
+// checkDecision catches an etcd that has lost an acknowledged head, even if the nodes
+// still have it.
+func (s *session) checkDecision(known *volume.SignedHead) error {
+	var offered uint64
+	if known == nil || !s.most(func(l *server) bool {
+		d := l.decision
+		if d == nil || d.GetVersion() > known.Version || bytes.Equal(d.GetHash(), known.Hash[:]) {
+			return false
+		}
+		offered = d.GetVersion()
+		return true
+	}) {
+		return nil
+	}
+	return errorf(ErrRollback, "%w: version %d of the volume %s, of %s, was acknowledged, but the cluster's etcd has version %d in its place; 'tvm-agent recover' shows the ways forward",
+		ErrRollback, known.Version, s.id.Volume, known.Time.Format(time.RFC3339), offered)
+}
