@@ -215,3 +215,22 @@ func TestConcurrentWritersAreLinearizable(t *testing.T) {
 	}
 	s.awaitProof()
 }
+
+func TestNoPieceMovesWhileEtcdIsBehind(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	var rollBack func()
+	s.offline(func() { rollBack = copyOf(t, s.Etcd.Dir) })
+	s.change(2)
+	s.offline(rollBack)
+	s.operator(0, "replace", "node-1", Must(s.AddNode(t.Context())).Name(), "--no-wait")
+	held := s.await("the move is refused", func(status rig.Status) bool {
+		return strings.Contains(status.Volumes[0].Nodes[0].Error, "no piece moves")
+	})
+	if held.Volumes[0].Nodes[0].Name != "node-1" {
+		t.Fatalf("the status is %+v", held)
+	}
+	s.agent(0, "recover")
+	s.operator(0, "replace", "node-1", "node-4")
+	s.checkStores(s.Nodes[:2]...)
+	s.requireFiles("--version", "2")
+}

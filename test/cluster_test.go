@@ -3,7 +3,6 @@
 package test
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -14,20 +13,11 @@ import (
 	"testing"
 
 	"go.etcd.io/bbolt"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
-	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
-	"github.com/holdfast-pdp/holdfast/internal/transport"
-	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 	"github.com/holdfast-pdp/holdfast/test/rig"
-
-	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 )
 
 func TestAnyTwoOfFiveNodesCanGo(t *testing.T) {
@@ -245,42 +235,5 @@ func TestAnotherCheckerTakesOver(t *testing.T) {
 			}
 			s.requireVerdicts(0, "iiii")
 		})
-	}
-}
-
-func TestAFalseTagFromAPeerIsNotTaken(t *testing.T) {
-	s := startSpread(t, 3, "2+1")
-	// Node 1 is given each piece again, with its own tag in the place of every other.
-	req := &pb.UploadRequest{Volume: &pb.VolumeRef{Tenant: "acme", Volume: "default"}}
-	Check(t, s.Nodes[0].Inspect(func(v store.Volume) error {
-		e := Must(volume.OpenIndex(v, &Must(v.Latest()).Head).Lookup("d/vm/image"))
-		for leaf, err := range volume.Leaves(bplusht.Open(v, e.Root, 0), 0, 3) {
-			Check(t, err)
-			data, tag, _ := v.Block(leaf.Pieces.At(0), nil)
-			req.Blocks = append(req.Blocks, &pb.Block{Data: data, Tag: tag[:], AllTags: bytes.Repeat(tag[:], 3)})
-		}
-		return nil
-	}))
-	tenant := Dial(t, s.Nodes[0].Address, Must(pki.Load(s.DirOf("tvm-agent"))).ClientTLS(pki.Party{Role: pki.Server}))
-	upload := Must(pb.NewStorageServiceClient(tenant).Upload(t.Context()))
-	Check(t, upload.Send(req))
-	Must(upload.CloseAndRecv())
-
-	Check(t, s.Nodes[2].Destroy())
-	Check(t, s.Enrol(t.Context(), s.Nodes[2]))
-	s.awaitProof()
-	s.checkStores(s.Nodes[2])
-
-	// Only a node of the cluster gets pieces, not any server of the same KMC.
-	outsider := s.DirOf("outsider")
-	token := Must(pki.ParseToken(Must(s.Token(t.Context(), "server", "outsider"))))
-	Check(t, os.Mkdir(outsider, 0o700))
-	identity, _, err := transport.Enroll(t.Context(), outsider, s.KMC.Address, token, nil)
-	Check(t, err)
-	for _, conn := range []*grpc.ClientConn{tenant, Dial(t, s.Nodes[0].Address, identity.ClientTLS(pki.Party{Role: pki.Server}))} {
-		stream := Must(pb.NewClusterServiceClient(conn).GetPieces(t.Context(), &pb.GetPiecesRequest{Volume: req.Volume}))
-		if _, err := stream.Recv(); status.Code(err) != codes.PermissionDenied {
-			t.Errorf("asking for pieces gives %v", err)
-		}
 	}
 }

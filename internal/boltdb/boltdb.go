@@ -91,7 +91,7 @@ func open(path string, mode Mode, create int) (*DB, error) {
 	})
 	if err != nil {
 		db.abandon()
-		return nil, db.describe(classify(err))
+		return nil, db.describe(classify(err, create != 0))
 	}
 	db.bolt.AllocSize = 64 << 10
 	if mode == ReadWrite { // the last process may have been killed just before its sync
@@ -102,13 +102,14 @@ func open(path string, mode Mode, create int) (*DB, error) {
 	return db, nil
 }
 
-// classify tells a bad file from a system that could not open it.
-func classify(err error) error {
+// classify tells a bad file from a system that could not open it. A file that is only
+// being made has nothing to lose, so its failure is never damage.
+func classify(err error, making bool) error {
 	_, system := errors.AsType[syscall.Errno](err)
 	switch {
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return ErrLocked
-	case errors.Is(err, ErrCorrupt), system && !errors.Is(err, syscall.EIO):
+	case making, errors.Is(err, ErrCorrupt), system && !errors.Is(err, syscall.EIO):
 		return err
 	}
 	return fmt.Errorf("%w: %w", ErrCorrupt, err)

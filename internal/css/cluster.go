@@ -26,11 +26,23 @@ type Cluster interface {
 	// Sync brings a volume up to date as far as no data has to move. It returns what etcd
 	// has decided, or nil if etcd does not answer or the volume is not the cluster's.
 	Sync(ctx context.Context, id volume.ID) (*pb.Decision, error)
-	// Commit is store.Volume.Commit, with the compare-and-swap in etcd. A trial changes nothing.
-	Commit(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) error
+	// Commit is store.Volume.Commit, with the compare-and-swap in etcd.
+	Commit(ctx context.Context, c Change) error
 	// Damaged is told of what the scrub finds.
 	Damaged(id volume.ID)
 }
+
+// A Change is a chain of heads to take the place of the latest, which has the hash Replaces.
+type Change struct {
+	Replaces digest.Hash
+	Chain    []*volume.SignedHead
+	// A Trial changes nothing. Ready are the nodes that passed one.
+	Trial bool
+	Ready []string
+}
+
+// Head returns the last of the chain.
+func (c Change) Head() *volume.SignedHead { return c.Chain[len(c.Chain)-1] }
 
 // Join makes the server a node. It comes before Serve.
 func (s *Server) Join(cluster Cluster) { s.cluster = cluster }
@@ -74,8 +86,8 @@ func checkPiece(v store.Volume, piece int) error {
 }
 
 // place stores a chain of heads whose signature has been checked.
-func (s *Server) place(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) error {
-	last := chain[len(chain)-1]
+func (s *Server) place(ctx context.Context, c Change) error {
+	last := c.Head()
 	v := s.store.Volume(last.ID)
 	switch placement, err := v.Placement(); {
 	case err != nil:
@@ -83,9 +95,9 @@ func (s *Server) place(ctx context.Context, replaces digest.Hash, chain []*volum
 	case (placement.Record != nil || last.Params.Shards.Spread()) && s.cluster == nil:
 		return errNoCluster
 	case placement.Record != nil || last.Params.Shards.Spread():
-		return s.cluster.Commit(ctx, replaces, chain, trial)
-	case trial:
-		return v.Try(replaces, chain)
+		return s.cluster.Commit(ctx, c)
+	case c.Trial:
+		return v.Try(c.Replaces, c.Chain)
 	}
-	return v.Commit(replaces, chain...)
+	return v.Commit(c.Replaces, c.Chain...)
 }

@@ -64,13 +64,13 @@ func (s *Server) Commit(ctx context.Context, req *pb.CommitRequest) (*pb.CommitR
 	if _, err := transport.OwnVolume(ctx, &pb.VolumeRef{Tenant: head.Tenant, Volume: head.Volume}); err != nil {
 		return nil, err
 	}
-	receipt, err := s.commit(ctx, head.Previous, []*volume.SignedHead{head}, req.GetTrial())
+	receipt, err := s.commit(ctx, Change{head.Previous, []*volume.SignedHead{head}, req.GetTrial(), req.GetReady()})
 	return &pb.CommitResponse{Receipt: receipt}, err
 }
 
 // commit checks the last head's signature, has the chain stored, and signs the receipt.
-func (s *Server) commit(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) (*pb.Endorsement, error) {
-	head := chain[len(chain)-1]
+func (s *Server) commit(ctx context.Context, c Change) (*pb.Endorsement, error) {
+	head := c.Head()
 	keys, err := s.KeysOf(ctx, head.Tenant, head.KeyEpoch)
 	if err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ func (s *Server) commit(ctx context.Context, replaces digest.Hash, chain []*volu
 	if err := head.Verify(keys...); err != nil {
 		return nil, transport.Invalid(err)
 	}
-	if err := s.place(ctx, replaces, chain, trial); err != nil || trial {
+	if err := s.place(ctx, c); err != nil || c.Trial {
 		return nil, err
 	}
 	s.config.Log.Info("committed", "tenant", head.Tenant, "volume", head.Volume, "version", head.Version, "change", head.Change.Op.String())
@@ -109,7 +109,7 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	var replaces digest.Hash
 	copy(replaces[:], req.GetReplaces())
 	var chain []*volume.SignedHead
-	trial := req.GetTrial()
+	trial, ready := req.GetTrial(), req.GetReady()
 	for ; err == nil; req, err = stream.Recv() {
 		more, err := volume.ParseChain(id, req.GetHeads())
 		if err == nil && len(chain) > 0 && !more[0].Follows(chain[len(chain)-1]) || len(chain)+len(more) > maxRecovered {
@@ -125,7 +125,7 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 	if err := s.CheckReplaceable(stream.Context(), id, chain); err != nil {
 		return err
 	}
-	receipt, err := s.commit(stream.Context(), replaces, chain, trial)
+	receipt, err := s.commit(stream.Context(), Change{replaces, chain, trial, ready})
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -30,7 +32,11 @@ func (s *Server) open(ctx context.Context, ref *pb.VolumeRef, list [][]byte) (st
 		}
 		hashes[i] = digest.Hash(b)
 	}
-	return s.store.Volume(id), hashes, nil
+	v := s.store.Volume(id)
+	if placement, _ := v.Placement(); placement.Record != nil && placement.Piece == store.Gone { // to send nothing would be to admit a loss
+		return v, nil, status.Errorf(codes.FailedPrecondition, "it has handed its piece of %s over; run the command again", id.Path())
+	}
+	return v, hashes, nil
 }
 
 // GetNodes implements the service.

@@ -62,7 +62,7 @@ type Node struct {
 	cutOff   atomic.Bool
 	members  atomic.Pointer[cluster.Members]
 	volumes  sync.Map // volume.ID → *cluster.Volume, as last read
-	adopting sync.Mutex
+	adopting sync.Map // volume.ID → *sync.Mutex
 }
 
 // Join makes server a node, before it serves.
@@ -101,8 +101,8 @@ func (n *Node) Run(ctx context.Context, address net.Addr, registry prometheus.Re
 func (n *Node) known() cluster.Members { return *n.members.Load() }
 
 func (n *Node) readMembers(ctx context.Context) error {
-	members, err := n.registry.Members(ctx)
-	if err := n.heard(ctx, err); err != nil {
+	members, err := n.registry.Members(context.WithoutCancel(ctx))
+	if err := n.heard(err); err != nil {
 		return err
 	}
 	before, _ := json.Marshal(*n.members.Swap(&members)) // they have only plain fields
@@ -112,11 +112,10 @@ func (n *Node) readMembers(ctx context.Context) error {
 	return nil
 }
 
-// heard notes how a call to etcd has ended, unless it was its caller who gave up.
-func (n *Node) heard(ctx context.Context, err error) error {
-	if ctx.Err() == nil {
-		n.cutOff.Store(err != nil)
-	}
+// heard notes how a call to etcd has ended. It must not have been under a caller's
+// deadline, or any caller could make etcd seem down for all.
+func (n *Node) heard(err error) error {
+	n.cutOff.Store(err != nil)
 	return err
 }
 
@@ -129,8 +128,8 @@ func (n *Node) read(ctx context.Context, id volume.ID) (*cluster.Volume, error) 
 	if n.isCutOff() {
 		return nil, errCutOff
 	}
-	v, err := n.registry.Volume(ctx, id)
-	return v, n.heard(ctx, err)
+	v, err := n.registry.Volume(context.WithoutCancel(ctx), id)
+	return v, n.heard(err)
 }
 
 // follow has every volume looked at, and then each that changes, for one survey's time.

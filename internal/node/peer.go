@@ -59,6 +59,18 @@ func (p *peer) call(ctx context.Context, do func(ctx context.Context, alive func
 	}
 }
 
+// latest returns the peer's word on its latest version.
+func (p *peer) latest(ctx context.Context) (version uint64, ok bool) {
+	p.call(ctx, func(ctx context.Context, _ func()) error {
+		resp, err := p.storage.GetHeads(ctx, &pb.GetHeadsRequest{Volume: p.ref})
+		if chain, _ := volume.ParseChain(volume.ID{Tenant: p.ref.GetTenant(), Volume: p.ref.GetVolume()}, resp.GetHeads()); chain != nil {
+			version, ok = chain[0].Version, true
+		}
+		return err
+	})
+	return version, ok
+}
+
 // chain returns the heads from a version up to last, or nil. Their hashes vouch for them.
 func (p *peer) chain(ctx context.Context, from uint64, last *volume.SignedHead) (chain []*volume.SignedHead) {
 	p.call(ctx, func(ctx context.Context, alive func()) error {

@@ -75,28 +75,40 @@ func (m *mend) lacking(leaves []volume.Leaf) (wanted []*rebuilding, _ error) {
 	return slices.DeleteFunc(wanted, func(r *rebuilding) bool { return r == nil }), err
 }
 
+// fetch gets one holder's pieces of some blocks, and its tags.
+func (m *mend) fetch(holder int, wanted []*rebuilding) {
+	ids := make([]bls.ID, len(wanted))
+	for i, r := range wanted {
+		ids[i] = r.IDAt(holder)
+	}
+	if len(ids) > 0 {
+		m.peers[holder].pieces(m.ctx, ids, func(i int, piece *pb.GetPiecesResponse) {
+			wanted[i].Offer(holder, piece.GetData())
+			wanted[i].allTags[holder] = piece.GetAllTags()
+		})
+	}
+}
+
 func (m *mend) gather(wanted []*rebuilding) {
+	// A node that is being drained can hand its pieces over as they are.
+	if slices.Contains(m.order, m.piece) {
+		m.fetch(m.piece, wanted)
+	}
 	var wants []*erasure.Want
 	of := map[*erasure.Want]*rebuilding{}
 	for _, r := range wanted {
-		wants, of[r.Want] = append(wants, r.Want), r
-	}
-	fetch := func(holder int, wants []*erasure.Want) {
-		ids := make([]bls.ID, len(wants))
-		for i, w := range wants {
-			ids[i] = w.IDAt(holder)
+		if r.Found[m.piece] == nil {
+			wants, of[r.Want] = append(wants, r.Want), r
 		}
-		m.peers[holder].pieces(m.ctx, ids, func(i int, piece *pb.GetPiecesResponse) {
-			wants[i].Offer(holder, piece.GetData())
-			of[wants[i]].allTags[holder] = piece.GetAllTags()
-		})
 	}
-	// A node that is being drained can hand its pieces over as they are.
-	if slices.Contains(m.order, m.piece) && len(wants) > 0 {
-		fetch(m.piece, wants)
-	}
-	wants = slices.DeleteFunc(wants, func(w *erasure.Want) bool { return w.Found[m.piece] != nil })
-	erasure.Gather(wants, m.code.Data, slices.DeleteFunc(slices.Clone(m.order), func(piece int) bool { return piece == m.piece }), fetch)
+	others := slices.DeleteFunc(slices.Clone(m.order), func(piece int) bool { return piece == m.piece })
+	erasure.Gather(wants, m.code.Data, others, func(holder int, wants []*erasure.Want) {
+		wanted := make([]*rebuilding, len(wants))
+		for i, w := range wants {
+			wanted[i] = of[w]
+		}
+		m.fetch(holder, wanted)
+	})
 }
 
 // solve sets the block if what was gathered gives the id that the tenant has signed.
@@ -109,7 +121,8 @@ func (m *mend) solve(r *rebuilding) {
 			data, _ = m.code.Rebuild(r.Found, m.piece) // the id decides
 		}
 	}
-	if block := bls.NewBlock(data); block.ID() == r.IDAt(m.piece) {
+	// The store files a tag under the epoch in the bytes, so that is the key to check it with.
+	if block := bls.NewBlock(data); block.ID() == r.IDAt(m.piece) && (r.epoch == 0 || volume.EpochOf(data) == r.epoch) {
 		r.block.Block = block
 	}
 }
@@ -127,12 +140,14 @@ func (r *rebuilding) candidates() (lists [][]byte) {
 // tag returns the pieces for which some holder had the true tag. A false one would make
 // this node fail its audits.
 func (m *mend) tag(epoch uint32, solved []*rebuilding) (tagged []*rebuilding, _ error) {
-	solved = slices.DeleteFunc(solved, func(r *rebuilding) bool { return r.candidates() == nil })
 	for _, r := range solved {
-		r.use(r.candidates()[0], m.piece)
+		r.use(append(r.candidates(), make([]byte, len(r.allTags)*len(bls.Tag{})))[0], m.piece)
 	}
 	if ok, err := m.tagsHold(epoch, solved...); ok || err != nil {
 		return solved, err
+	}
+	for _, holder := range m.order {
+		m.fetch(holder, slices.DeleteFunc(slices.Clone(solved), func(r *rebuilding) bool { return r.allTags[holder] != nil }))
 	}
 	for _, r := range solved {
 		for _, tags := range r.candidates() {
@@ -155,8 +170,8 @@ func (r *rebuilding) use(allTags []byte, piece int) {
 func (m *mend) tagsHold(epoch uint32, pieces ...*rebuilding) (bool, error) {
 	var sum bls.Aggregate
 	add := func(i int) error { return sum.Add(pieces[i].block.Block, pieces[i].block.Tag, bls.RandomCoefficient()) }
-	if wellFormed := parallel.Try(len(pieces), add) == nil; !wellFormed || len(pieces) == 0 {
-		return wellFormed, nil
+	if wellFormed := parallel.Try(len(pieces), add) == nil; !wellFormed {
+		return false, nil
 	}
 	err := m.node.server.CheckTags(m.ctx, m.head.Tenant, epoch, &sum, m.head.Params.StoredBlockSize())
 	if status.Code(err) == codes.InvalidArgument {

@@ -7,12 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/cluster"
+	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
@@ -89,8 +91,11 @@ func (n *Node) verify(ctx context.Context, s *share, head *volume.SignedHead) er
 
 // adopt settles on a placement, and stores it if it concerns this node.
 func (n *Node) adopt(s *share) error {
-	n.adopting.Lock()
-	defer n.adopting.Unlock()
+	if s.decided != nil && s.decided.Placement != nil { // which bounds the locks
+		lock, _ := n.adopting.LoadOrStore(s.ID(), new(sync.Mutex))
+		lock.(*sync.Mutex).Lock()
+		defer lock.(*sync.Mutex).Unlock()
+	}
 	stored, err := s.Placement()
 	own, _ := cluster.ParsePlacement(stored.Record)
 	if s.placement, s.piece = own, stored.Piece; own == nil {
@@ -109,6 +114,11 @@ func (n *Node) adopt(s *share) error {
 		}
 	}
 	s.placement, s.piece = next, next.PieceOf(n.name)
+	// While etcd is behind, what this node has may be what its successor lacks.
+	if latest, _ := s.Latest(); own != nil && s.piece != stored.Piece && latest != nil && (s.decided.Head == nil || s.decided.Head.Version < latest.Version) {
+		s.piece = store.Gone
+		return nil
+	}
 	if record := next.Encode(); !bytes.Equal(record, stored.Record) && (own != nil || corrupt || s.piece != store.Gone) {
 		return s.Place(store.Placement{Piece: s.piece, Record: record})
 	}
@@ -125,35 +135,39 @@ func (s *share) has(head *volume.SignedHead) bool {
 }
 
 // mayCollect spares a node that may be behind: what it has been sent would look like garbage.
+// It must not adopt a placement, which would wait for the collection.
 func (n *Node) mayCollect(ctx context.Context, id volume.ID) error {
-	s, err := n.sync(ctx, id)
-	switch {
-	case err != nil || s.piece == store.Gone:
+	s := &share{Volume: n.store.Volume(id)}
+	if stored, err := s.Placement(); stored.Record == nil || stored.Piece == store.Gone {
 		return err
-	case s.decided == nil:
-		return errCutOff
-	case !s.has(s.decided.Head):
-		return status.Errorf(codes.Unavailable, "it collects nothing of %s until it has caught up", id.Path())
 	}
-	return nil
+	decided, err := n.read(ctx, id)
+	if err == nil && !s.has(decided.Head) {
+		err = status.Errorf(codes.Unavailable, "it collects nothing of %s until it has caught up", id.Path())
+	}
+	return err
 }
 
 // Commit implements css.Cluster.
-func (n *Node) Commit(ctx context.Context, replaces digest.Hash, chain []*volume.SignedHead, trial bool) error {
-	head := chain[len(chain)-1]
+func (n *Node) Commit(ctx context.Context, c css.Change) error {
+	head := c.Head()
 	for {
 		s, err := n.sync(ctx, head.ID)
 		if err == nil {
-			err = n.admit(s, replaces, chain)
+			err = n.admit(s, c)
 		}
-		if err != nil || trial {
+		if err != nil || c.Trial {
 			return err
 		}
 		if decided := s.decided.Head; decided == nil || decided.Version < head.Version {
+			// A node that has handed its piece over since the trial has dropped the upload too.
+			if ready := slices.DeleteFunc(slices.Clone(s.placement.Holders), func(name string) bool { return !slices.Contains(c.Ready, name) }); len(ready) < head.Params.Shards.ToWrite() {
+				return status.Errorf(codes.Unavailable, "only %d of the nodes that now hold %s have version %d; run the command again", len(ready), head.Path(), head.Version)
+			}
 			err = n.registry.Decide(ctx, s.decided, head)
 		}
 		if err == nil {
-			return s.Commit(replaces, chain...)
+			return s.Commit(c.Replaces, c.Chain...)
 		} else if !errors.Is(err, cluster.ErrChanged) {
 			return err
 		}
@@ -161,17 +175,17 @@ func (n *Node) Commit(ctx context.Context, replaces digest.Hash, chain []*volume
 }
 
 // admit returns nil if the node can store a chain, and etcd has chosen it or still may.
-func (n *Node) admit(s *share, replaces digest.Hash, chain []*volume.SignedHead) error {
-	head := chain[len(chain)-1]
+func (n *Node) admit(s *share, c css.Change) error {
+	head := c.Head()
 	switch {
 	case s.decided == nil:
 		return errCutOff
-	case s.placement == nil || !slices.Contains(s.placement.Holders, n.name):
+	case s.piece == store.Gone || !slices.Contains(s.placement.Holders, n.name):
 		return status.Errorf(codes.FailedPrecondition, "it holds no piece of %s", head.Path())
 	case head.Params.Shards != s.placement.Shards():
 		return transport.Invalid(fmt.Errorf("the volume %s is placed for the shards %v", head.Path(), s.placement.Shards()))
 	}
-	decided, err := s.decided.Head, s.Try(replaces, chain)
+	decided, err := s.decided.Head, s.Try(c.Replaces, c.Chain)
 	latest, _ := s.Latest() // Try has met any error
 	taken := func(by *volume.SignedHead) bool {
 		return by != nil && by.Version >= head.Version && by.Hash != head.Hash
@@ -181,7 +195,7 @@ func (n *Node) admit(s *share, replaces digest.Hash, chain []*volume.SignedHead)
 		return nil
 	case taken(decided) || taken(latest) && !s.has(head):
 		return store.ErrConflict
-	case errors.Is(err, store.ErrConflict), !s.has(decided) && !slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == decided.Hash }):
+	case errors.Is(err, store.ErrConflict), !s.has(decided) && !slices.ContainsFunc(c.Chain, func(h *volume.SignedHead) bool { return h.Hash == decided.Hash }):
 		return status.Errorf(codes.Unavailable, "it is catching up with %s", head.Path())
 	}
 	return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sort"
 	"time"
 
@@ -42,13 +43,54 @@ func (n *Node) tend(ctx context.Context, id volume.ID, deep bool) (err error) {
 	if err != nil || s.placement.Incoming[s.piece] != n.name {
 		return err
 	}
-	// If a version has come meanwhile, this fails, and the watch brings the volume back.
-	if err = n.registry.Place(ctx, s.decided, s.placement.HandedOver(s.piece)); err == nil {
+	return n.takeOver(ctx, id)
+}
+
+// takeOver makes the node the holder of the piece that it has been filled with. The old
+// holder then deletes its own, so etcd's word that there is no later version is not enough.
+func (n *Node) takeOver(ctx context.Context, id volume.ID) error {
+	before, err := n.sync(ctx, id)
+	if err != nil || before.placement == nil {
+		return err
+	}
+	lodged, err := n.server.Lodged(ctx, id)
+	if err != nil {
+		return err
+	}
+	var versions []uint64
+	for _, name := range before.placement.Holders {
+		if version, ok := n.peer(name, id).latest(ctx); ok {
+			versions = append(versions, version)
+		}
+	}
+	// etcd is read last, so that a write meanwhile does not make it look behind.
+	s, err := n.sync(ctx, id)
+	if err != nil || s.decided == nil || s.piece == store.Gone || s.placement.Incoming[s.piece] != n.name || !s.has(s.decided.Head) {
+		return err // the watch brings the volume back
+	}
+	latest, err := s.Latest()
+	if slices.Sort(versions); err == nil && (!s.has(lodged) || len(versions) > 0 && versions[(len(versions)-1)/2] > cmp.Or(latest, new(volume.SignedHead)).Version) {
+		err = errors.New("etcd has lost the latest version, so no piece moves until the tenant has run 'tvm-agent recover'")
+		return errors.Join(err, n.reportOnce(ctx, s, err))
+	}
+	if err == nil {
+		err = n.registry.Place(ctx, s.decided, s.placement.HandedOver(s.piece))
+	}
+	if err == nil {
 		n.config.Log.Info("took over a piece", "tenant", id.Tenant, "volume", id.Volume, "from", s.placement.Holders[s.piece])
 	} else if errors.Is(err, cluster.ErrChanged) {
 		return nil
 	}
 	return err
+}
+
+func (n *Node) reportOnce(ctx context.Context, s *share, cause error) error {
+	repair := s.decided.Repairs[n.name]
+	if repair.Error == cause.Error() {
+		return nil
+	}
+	repair.Error = cause.Error()
+	return n.registry.Report(ctx, s.ID(), n.name, repair)
 }
 
 func (m *mend) runAndReport(last cluster.Repair) error {

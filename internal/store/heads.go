@@ -129,6 +129,9 @@ func (v Volume) try(tx *bbolt.Tx, replaces digest.Hash, chain []*volume.SignedHe
 	if same, err := v.readHead(tx, head.Version); err != nil || same != nil && bytes.Equal(same.Bytes, head.Bytes) {
 		return err == nil, err
 	}
+	if placement, err := v.placement(tx); err != nil || (placement.Record != nil) != head.Params.Shards.Spread() || placement.Piece == Gone {
+		return false, cmp.Or(err, ErrConflict)
+	}
 	if err := v.checkChain(tx, replaces, chain); err != nil {
 		return false, err
 	}

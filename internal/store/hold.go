@@ -22,6 +22,8 @@ type activity struct {
 	// they have touched it. A collection has it alone while it deletes.
 	gate       sync.RWMutex
 	committing sync.RWMutex
+	// sweeping keeps a change of the piece away from a sweep.
+	sweeping sync.Mutex
 
 	mu    sync.Mutex
 	holds []*Hold // oldest first

@@ -47,13 +47,16 @@ func (v Volume) Placement() (p Placement, err error) {
 // goes in the same step, because its nodes vouch for other blocks.
 func (v Volume) Place(p Placement) error {
 	if old, _ := v.Placement(); old.Piece != p.Piece || old.Record == nil {
-		v.store.collecting.Lock() // a sweep must not see the buckets go
-		defer v.store.collecting.Unlock()
+		v.activity().sweeping.Lock()
+		defer v.activity().sweeping.Unlock()
 		defer v.store.tidy.Store(false)
 	}
 	return asFull(v.store.index.Update(func(tx *bbolt.Tx) error {
 		// A corrupt record is taken to have named the same piece, which audits will put to the test.
 		if old, err := v.placement(tx); err == nil && (old.Piece != p.Piece || old.Record == nil) {
+			if latest, err := v.latest(tx); old.Record == nil && (latest != nil || err != nil) {
+				return cmp.Or(err, ErrConflict) // the server has signed for those versions
+			}
 			if err := v.drop(tx); err != nil {
 				return err
 			}

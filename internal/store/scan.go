@@ -52,6 +52,10 @@ func (v Volume) scanFrom(ctx context.Context, bucket string, from []byte, visit 
 	for from != nil {
 		var page []record
 		err := v.store.index.View(func(tx *bbolt.Tx) (err error) {
+			if placement, _ := v.placement(tx); placement.Record != nil && boltdb.Bucket(tx, volumesBucket, v.id.Path()) == nil {
+				from = nil // its piece has just been handed over
+				return nil
+			}
 			if err := v.checkBuckets(tx); err != nil {
 				return err
 			}

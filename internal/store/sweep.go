@@ -36,6 +36,8 @@ type sweep struct {
 }
 
 func (v Volume) sweep(ctx context.Context, grace time.Duration) (deleted Totals, spared bool, _ error) {
+	v.activity().sweeping.Lock()
+	defer v.activity().sweeping.Unlock()
 	own, err := v.Hold()
 	if err != nil {
 		return deleted, true, err

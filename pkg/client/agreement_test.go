@@ -6,6 +6,9 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
+
+	"google.golang.org/grpc"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -61,5 +64,33 @@ func TestNoSingleNodeDecidesWhatIsLatest(t *testing.T) {
 		if class := map[byte]error{'u': ErrUnreachable, 'r': ErrRollback}[c.want]; !errors.Is(err, class) || err == nil && h.latest() != last(c.want) {
 			t.Errorf("%s: got version %d and %v", c.name, h.version(), err)
 		}
+	}
+}
+
+func TestANewHolderInheritsWhatItsPieceOwes(t *testing.T) {
+	var st state
+	*st.healthOf("a", 1) = health{Node: "a", Owed: []byte{1}, Suspicion: new(suspicion), Walk: new(walkState), Proved: time.Now()}
+	if h := st.healthOf("b", 1); h.Owed == nil || h.Suspicion == nil || h.Walk != nil || !h.Proved.IsZero() {
+		t.Fatalf("got %+v", h)
+	}
+}
+
+// A latestOnly server sends its latest head, whatever it is asked for.
+type latestOnly struct {
+	pb.StorageServiceClient
+	resp *pb.GetHeadsResponse
+}
+
+func (l latestOnly) GetHeads(context.Context, *pb.GetHeadsRequest, ...grpc.CallOption) (*pb.GetHeadsResponse, error) {
+	return l.resp, nil
+}
+
+func TestANodeCannotCutTheHistoryShort(t *testing.T) {
+	v := volumetest.New(bls.NewSecretKey([bls.SeedSize]byte{1}), "acme", "default")
+	head := v.Commit().Folder("second").Commit().Head
+	s := &session{Volume: &Volume{id: head.ID}, shards: volume.Shards{Data: 1, Parity: 1}}
+	l := &server{link: &link{ctx: t.Context(), css: latestOnly{resp: &pb.GetHeadsResponse{Heads: [][]byte{head.Bytes}}}}}
+	if h, err := s.historyOf(l, 1); h != nil || !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "withholds") {
+		t.Fatalf("got %v and %v", h, err)
 	}
 }

@@ -295,7 +295,7 @@ func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
 		st.Damaged = damaged || st.Damaged && !cleared
 		for _, a := range audits {
 			for _, lesson := range a.lessons {
-				lesson(st.healthOf(a.node))
+				lesson(st.healthOf(a.node, a.challenge.Piece))
 			}
 		}
 	})

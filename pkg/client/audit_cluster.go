@@ -49,7 +49,8 @@ func (a *audit) runOnNodes(s *session) error {
 	var work sync.WaitGroup
 	for piece, l := range s.servers {
 		own := s.branch(piece)
-		n := &audit{Volume: a.Volume, challenge: a.challenge, options: a.options, server: own.servers[piece], node: l.Name, known: *s.state.healthOf(l.Name)}
+		n := &audit{Volume: a.Volume, challenge: a.challenge, options: a.options, server: own.servers[piece], node: l.Name, known: *s.state.healthOf(l.Name, piece)}
+		n.challenge.Piece = piece
 		if audits[piece], n.challenge.Seed, n.options.Progress = n, challenge.NewSeed(), progress(piece); a.options.Evidence != "" {
 			n.options.Evidence += "." + l.Name
 		}

@@ -41,7 +41,7 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 		}
 		old := s.state.Walk
 		if s.shards.Spread() { // each node has a walk of its own, and this shows the first
-			old = s.state.healthOf(s.servers[0].Name).Walk
+			old = s.state.healthOf(s.servers[0].Name, 0).Walk
 		}
 		w := nextPass(old, s.head)
 		if old != nil && old.Version <= s.head.Version && s.head.Kept.Has(old.Version) {

@@ -143,9 +143,14 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 // send journals a head, has the servers commit it, pins it and lodges it.
 func (s *session) send(head *volume.SignedHead) error {
 	// etcd must not decide on a head until enough nodes are known to have all that it reaches.
+	var ready []string
 	if s.shards.Spread() {
+		ready = make([]string, len(s.servers))
 		err := s.each(s.shards.ToWrite(), func(l *server) error {
-			_, err := s.propose(l, head, true)
+			_, err := s.propose(l, &pb.CommitRequest{Head: head.Bytes, Trial: true})
+			if err == nil {
+				ready[l.piece] = l.Name
+			}
 			return err
 		})
 		if err != nil {
@@ -156,7 +161,7 @@ func (s *session) send(head *volume.SignedHead) error {
 		return err
 	}
 	s.state.Sent = nil
-	p, err := s.collectReceipts(head)
+	p, err := s.collectReceipts(head, ready)
 	switch {
 	case errors.Is(err, ErrUnreachable):
 		return fmt.Errorf("%w; the next command will tell whether version %d was stored", err, head.Version)
@@ -182,10 +187,10 @@ func (s *session) send(head *volume.SignedHead) error {
 }
 
 // collectReceipts returns one of them.
-func (s *session) collectReceipts(head *volume.SignedHead) (page, error) {
+func (s *session) collectReceipts(head *volume.SignedHead, ready []string) (page, error) {
 	receipts := make([]page, len(s.servers))
 	err := s.each(s.shards.ToWrite(), func(l *server) error {
-		receipt, err := s.propose(l, head, false)
+		receipt, err := s.propose(l, &pb.CommitRequest{Head: head.Bytes, Ready: ready})
 		if err != nil {
 			return err
 		}
@@ -204,11 +209,11 @@ func (s *session) collectReceipts(head *volume.SignedHead) (page, error) {
 	return receipts[0], nil
 }
 
-func (s *session) propose(l *server, head *volume.SignedHead, trial bool) (*pb.Endorsement, error) {
+func (s *session) propose(l *server, req *pb.CommitRequest) (*pb.Endorsement, error) {
 	if s.recovery != nil && len(s.recovery.missing) > 0 {
-		return s.proposeRecovery(l, head, trial)
+		return s.proposeRecovery(l, req)
 	}
-	resp, err := l.css.Commit(l.ctx, &pb.CommitRequest{Head: head.Bytes, Trial: trial})
+	resp, err := l.css.Commit(l.ctx, req)
 	return resp.GetReceipt(), err
 }
 

@@ -104,6 +104,9 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 			return nil, nil
 		}
 		p, err := s.checkPage(resp, h.latest())
+		if err == nil && s.shards.Spread() && from != 0 && p.heads[0].Version > from { // it would make the others' history look broken
+			return nil, errorf(ErrDamaged, "%v withholds the versions before %d", l.Party, p.heads[0].Version)
+		}
 		if err == nil {
 			// These say nothing against the head.
 			keys, keysErr := s.learnKeys(p.last().KeyEpoch)

@@ -197,10 +197,7 @@ func (s *session) adopt(answers []*pb.GetPlacementResponse) bool {
 		s.servers = append(s.servers, &server{link: s.dial(nodeAt(name, address)), piece: piece, checks: placement.GetHolders()[piece]})
 	}
 	if !slices.Equal(names, s.state.Holders) {
-		s.note(func(st *state) {
-			st.Holders = names
-			maps.DeleteFunc(st.Nodes, func(name string, _ *health) bool { return !slices.Contains(names, name) })
-		})
+		s.note(func(st *state) { st.Holders = names })
 	}
 	return true
 }

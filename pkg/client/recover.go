@@ -210,19 +210,20 @@ func (r *recovery) shape(d *draft) {
 	}
 }
 
-func (s *session) proposeRecovery(l *server, head *volume.SignedHead, trial bool) (*pb.Endorsement, error) {
+func (s *session) proposeRecovery(l *server, last *pb.CommitRequest) (*pb.Endorsement, error) {
 	stream, err := l.css.Recover(l.ctx)
 	if err != nil {
 		return nil, err
 	}
-	req := &pb.RecoverRequest{Volume: s.ref, Trial: trial}
+	req := &pb.RecoverRequest{Volume: s.ref, Trial: last.GetTrial(), Ready: last.GetReady()}
 	if len(l.latest.heads) > 0 {
 		req.Replaces = l.latest.last().Hash[:]
 	}
-	for heads := range slices.Chunk(append(slices.Clip(s.recovery.missing), head), volume.MaxChain) {
-		for _, h := range heads {
-			req.Heads = append(req.Heads, h.Bytes)
-		}
+	var chain [][]byte
+	for _, head := range s.recovery.missing {
+		chain = append(chain, head.Bytes)
+	}
+	for req.Heads = range slices.Chunk(append(chain, last.GetHead()), volume.MaxChain) {
 		if err := stream.Send(req); errors.Is(err, io.EOF) { // the reason is in the response
 			break
 		} else if err != nil {

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -63,9 +62,11 @@ type state struct {
 	// Reshaped is when the updates that the server has proposed will have been paid for.
 	Reshaped time.Time `json:"reshaped,omitzero"`
 	health
-	// A cluster has these in place of one health.
-	Holders []string           `json:"holders,omitempty"`
-	Nodes   map[string]*health `json:"nodes,omitempty"`
+	// Holders are the nodes of a volume on a cluster, as it last said.
+	Holders []string `json:"holders,omitempty"`
+	// Pieces take the place of health there. They don't go by the nodes' names, or a cluster
+	// could shed a suspicion or a debt by naming another node.
+	Pieces []health `json:"pieces,omitempty"`
 }
 
 // health is what audits have left to remember of one server.
@@ -79,20 +80,22 @@ type health struct {
 	Suspicion *suspicion `json:"suspicion,omitempty"`
 	// Walk is the pass over every block that is under way.
 	Walk *walkState `json:"walk,omitempty"`
-	// Proved is when a node of a cluster last passed an audit.
+	// Node is the holder of a piece that the walk is of, and Proved when it last passed an audit.
+	Node   string    `json:"node,omitempty"`
 	Proved time.Time `json:"proved,omitzero"`
 }
 
-// healthOf returns that of a node, or of the single server if node is empty.
-func (st *state) healthOf(node string) *health {
+// healthOf returns that of a node's piece, or of the single server if node is empty.
+func (st *state) healthOf(node string, piece int) *health {
 	if node == "" {
 		return &st.health
 	}
-	if st.Nodes == nil {
-		st.Nodes = map[string]*health{}
+	st.Pieces = append(st.Pieces, make([]health, max(0, piece+1-len(st.Pieces)))...)
+	h := &st.Pieces[piece]
+	if h.Node != node {
+		h.Node, h.Walk, h.Proved = node, nil, time.Time{}
 	}
-	st.Nodes[node] = cmp.Or(st.Nodes[node], new(health))
-	return st.Nodes[node]
+	return h
 }
 
 // owed returns version zero if nothing is owed.

@@ -845,7 +845,9 @@ type CommitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Head  []byte                 `protobuf:"bytes,1,opt,name=head,proto3" json:"head,omitempty"`
 	// Only says whether it would succeed. A cluster's writer asks all nodes this first.
-	Trial         bool `protobuf:"varint,2,opt,name=trial,proto3" json:"trial,omitempty"`
+	Trial bool `protobuf:"varint,2,opt,name=trial,proto3" json:"trial,omitempty"`
+	// In a cluster, the nodes that passed the trial. Enough of them must still hold the volume.
+	Ready         []string `protobuf:"bytes,3,rep,name=ready,proto3" json:"ready,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -892,6 +894,13 @@ func (x *CommitRequest) GetTrial() bool {
 		return x.Trial
 	}
 	return false
+}
+
+func (x *CommitRequest) GetReady() []string {
+	if x != nil {
+		return x.Ready
+	}
+	return nil
 }
 
 type CommitResponse struct {
@@ -1355,8 +1364,9 @@ type RecoverRequest struct {
 	Replaces []byte     `protobuf:"bytes,2,opt,name=replaces,proto3" json:"replaces,omitempty"`
 	// Up to 1,000 consecutive heads, and 200,000 in all messages.
 	Heads [][]byte `protobuf:"bytes,3,rep,name=heads,proto3" json:"heads,omitempty"`
-	// In the first message only. As in CommitRequest.
-	Trial         bool `protobuf:"varint,4,opt,name=trial,proto3" json:"trial,omitempty"`
+	// Both in the first message only. As in CommitRequest.
+	Trial         bool     `protobuf:"varint,4,opt,name=trial,proto3" json:"trial,omitempty"`
+	Ready         []string `protobuf:"bytes,5,rep,name=ready,proto3" json:"ready,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1417,6 +1427,13 @@ func (x *RecoverRequest) GetTrial() bool {
 		return x.Trial
 	}
 	return false
+}
+
+func (x *RecoverRequest) GetReady() []string {
+	if x != nil {
+		return x.Ready
+	}
+	return nil
 }
 
 type RecoverResponse struct {
@@ -1604,10 +1621,11 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12\x10\n" +
 	"\x03tag\x18\x02 \x01(\fR\x03tag\x12\x19\n" +
 	"\ball_tags\x18\x03 \x01(\fR\aallTags\"\x10\n" +
-	"\x0eUploadResponse\"9\n" +
+	"\x0eUploadResponse\"O\n" +
 	"\rCommitRequest\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\fR\x04head\x12\x14\n" +
-	"\x05trial\x18\x02 \x01(\bR\x05trial\"D\n" +
+	"\x05trial\x18\x02 \x01(\bR\x05trial\x12\x14\n" +
+	"\x05ready\x18\x03 \x03(\tR\x05ready\"D\n" +
 	"\x0eCommitResponse\x122\n" +
 	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"v\n" +
 	"\fProveRequest\x12.\n" +
@@ -1632,12 +1650,13 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x04done\x18\x01 \x01(\bR\x04done\x12\x14\n" +
 	"\x05nodes\x18\x02 \x01(\x04R\x05nodes\x12\x16\n" +
 	"\x06blocks\x18\x03 \x01(\x04R\x06blocks\x12\x14\n" +
-	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\"\x88\x01\n" +
+	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\"\x9e\x01\n" +
 	"\x0eRecoverRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x1a\n" +
 	"\breplaces\x18\x02 \x01(\fR\breplaces\x12\x14\n" +
 	"\x05heads\x18\x03 \x03(\fR\x05heads\x12\x14\n" +
-	"\x05trial\x18\x04 \x01(\bR\x05trial\"E\n" +
+	"\x05trial\x18\x04 \x01(\bR\x05trial\x12\x14\n" +
+	"\x05ready\x18\x05 \x03(\tR\x05ready\"E\n" +
 	"\x0fRecoverResponse\x122\n" +
 	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"B\n" +
 	"\x10GetCountsRequest\x12.\n" +
