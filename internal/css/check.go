@@ -41,7 +41,10 @@ func (r *CheckReport) problem(err error) {
 
 // Check reads the whole store in dir, which no server may be using. Damage is no
 // error: it is in the report.
-func Check(ctx context.Context, dir string) (*CheckReport, error) {
+func Check(ctx context.Context, dir string) (*CheckReport, error) { return CheckWith(ctx, dir, nil) }
+
+// CheckWith is Check for a store whose blocks are in bucket, unless that is nil.
+func CheckWith(ctx context.Context, dir string, bucket store.Bucket) (*CheckReport, error) {
 	identity, err := pki.Load(dir)
 	if errors.Is(err, pki.ErrNoIdentity) {
 		return nil, fmt.Errorf("%s holds no server identity; check --dir, and that its disk is mounted", dir)
@@ -49,7 +52,7 @@ func Check(ctx context.Context, dir string) (*CheckReport, error) {
 		return nil, err
 	}
 	report := new(CheckReport)
-	err = report.checkStore(ctx, dir, identity)
+	err = report.checkStore(ctx, dir, bucket, identity)
 	if errors.Is(err, boltdb.ErrCorrupt) {
 		report.problem(err)
 		err = nil
@@ -57,8 +60,8 @@ func Check(ctx context.Context, dir string) (*CheckReport, error) {
 	return report, err
 }
 
-func (r *CheckReport) checkStore(ctx context.Context, dir string, identity *pki.Identity) error {
-	st, err := store.Open(dir, store.Options{ReadOnly: true})
+func (r *CheckReport) checkStore(ctx context.Context, dir string, bucket store.Bucket, identity *pki.Identity) error {
+	st, err := store.Open(dir, store.Options{ReadOnly: true, Bucket: bucket})
 	if err != nil {
 		return err
 	}
@@ -96,7 +99,7 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 	r.Volumes++
 	r.Add(check.Totals)
 	if r.ProblemCount > before {
-		for _, d := range selfAudit(v, check) {
+		for _, d := range selfAudit(ctx, v, check) {
 			r.Damage = append(r.Damage, VolumeDamage{id, d})
 		}
 	}
@@ -104,7 +107,7 @@ func (r *CheckReport) checkVolume(ctx context.Context, v store.Volume, id volume
 }
 
 // selfAudit puts names to the damage, as far as it can.
-func selfAudit(v store.Volume, check *store.Check) []challenge.Damage {
+func selfAudit(ctx context.Context, v store.Volume, check *store.Check) []challenge.Damage {
 	head, _ := v.Latest() // a damaged one has been reported
 	if head == nil {
 		return nil
@@ -121,7 +124,7 @@ func selfAudit(v store.Volume, check *store.Check) []challenge.Damage {
 	}}
 	report, _ := verifier.Audit(challenge.Challenge{Seed: challenge.NewSeed(), Full: true}, func(c challenge.Challenge) (io.ReadCloser, error) {
 		r, w := io.Pipe()
-		go func() { w.CloseWithError(challenge.Prove(w, c, head.Bytes, src)) }()
+		go func() { w.CloseWithError(challenge.Prove(w, c, head.Bytes, batchSource{src, ctx})) }()
 		return r, nil
 	})
 	return report.Damage

@@ -74,7 +74,7 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	src := source{v, func(epoch uint32) (*bls.Powers, error) {
 		return s.powersOf(id.Tenant, epoch, head.Params.StoredBlockSize())
 	}}
-	if err := challenge.Prove(out, c, head.Bytes, src); err != nil {
+	if err := challenge.Prove(out, c, head.Bytes, batchSource{src, stream.Context()}); err != nil {
 		return err
 	}
 	if err := out.flush(); err != nil {

@@ -59,13 +59,12 @@ func (s *Server) GetBlocks(req *pb.GetBlocksRequest, stream grpc.ServerStreaming
 	if name := req.GetName(); len(name) > 0 {
 		s.count(v, []string{string(name)})
 	}
-	resp, size := new(pb.GetBlocksResponse), 0
-	for i, id := range ids {
-		data, _, err := v.Block(id, nil)
-		if err != nil {
+	resp, size, left := new(pb.GetBlocksResponse), 0, len(ids)
+	for data, err := range v.Stream(stream.Context(), ids) {
+		if left--; err != nil {
 			return err
 		}
-		if resp.Blocks, size = append(resp.Blocks, data), size+len(data); size >= transport.MessageTarget || i == len(ids)-1 {
+		if resp.Blocks, size = append(resp.Blocks, data), size+len(data); size >= transport.MessageTarget || left == 0 {
 			if err := stream.Send(resp); err != nil {
 				return err
 			}
@@ -86,17 +85,8 @@ func (s *Server) FindMissing(ctx context.Context, req *pb.FindMissingRequest) (*
 		return nil, err
 	}
 	resp := &pb.FindMissingResponse{Missing: make([]bool, len(ids))}
-	var data []byte
-	for i, id := range ids {
-		var tag bls.Tag
-		// To say "I have it" of a rotten block would lose the good copy in the tenant's hand.
-		if data, tag, err = v.Claim(id, data); err != nil {
-			return nil, err
-		}
-		resp.Missing[i] = len(data) == 0 || bls.NewBlock(data).ID() != id || req.GetBlocks()[i].GetTagged() && tag == bls.Tag{}
-		if err := ctx.Err(); err != nil {
-			return nil, err
-		}
-	}
-	return resp, nil
+	// To say "I have it" of a rotten block would lose the good copy in the tenant's hand.
+	return resp, v.ClaimBlocks(ctx, ids, func(i int, data []byte, tag bls.Tag) {
+		resp.Missing[i] = len(data) == 0 || bls.NewBlock(data).ID() != ids[i] || req.GetBlocks()[i].GetTagged() && tag == bls.Tag{}
+	})
 }

@@ -13,16 +13,22 @@ import (
 
 func checkCommand(dir *string) *cobra.Command {
 	var asJSON bool
+	var blocks *blocksFlags
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Read the whole store and report damage",
 		Long: `Read the whole store, and verify every hash, reference, signature and tag. The
 server must be stopped. It changes nothing, and exits with 3 if it finds damage.
-It can't tell whether the store is the latest; a tenant's audit does.`,
+It can't tell whether the store is the latest; a tenant's audit does. If the
+blocks are in a bucket, it needs the server's --blocks and --s3 settings.`,
 		Example: "  css check --dir /var/lib/css",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			report, err := css.Check(cmd.Context(), *dir)
+			bucket, err := blocks.bucket(cmd)
+			if err != nil {
+				return err
+			}
+			report, err := css.CheckWith(cmd.Context(), *dir, bucket)
 			if err != nil {
 				return err
 			}
@@ -38,6 +44,7 @@ It can't tell whether the store is the latest; a tenant's audit does.`,
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
+	blocks = addBlocksFlags(cmd.Flags())
 	return cmd
 }
 

@@ -27,7 +27,7 @@ func Main() int {
 	}
 	var dir string
 	cli.DirFlag(root, &dir, "keep the identity and the store in this `DIR`")
-	root.AddCommand(serveCommand(&dir), checkCommand(&dir))
+	root.AddCommand(serveCommand(&dir), checkCommand(&dir), adoptCommand(&dir))
 	return cli.Main(root, func(err error) cli.ExitCode {
 		if errors.Is(err, transport.ErrUnreachable) {
 			return cli.ExitNoVerdict
@@ -43,6 +43,7 @@ func serveCommand(dir *string) *cobra.Command {
 	var reserve cli.Size
 	var quotas []string
 	var proofs uint16
+	var blocks *blocksFlags
 	scrubEvery, scrubRate := cli.Duration(7*24*time.Hour), cli.Size(8<<20)
 	every, grace := cli.Duration(time.Hour), cli.Duration(24*time.Hour)
 	cmd := &cobra.Command{
@@ -65,8 +66,12 @@ later ones ignore it.`,
 			if err != nil {
 				return err
 			}
+			bucket, err := blocks.bucket(cmd)
+			if err != nil {
+				return err
+			}
 			server, err := css.Open(cmd.Context(), css.Config{
-				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota},
+				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota, Bucket: bucket},
 				ScrubEvery: time.Duration(scrubEvery), ScrubRate: uint64(scrubRate), MaxProofs: int(proofs),
 				CollectEvery: time.Duration(every), CollectGrace: time.Duration(grace),
 			})
@@ -77,6 +82,7 @@ later ones ignore it.`,
 		},
 	}
 	flags.Register(cmd.Flags(), "127.0.0.1:7401")
+	blocks = addBlocksFlags(cmd.Flags())
 	token.Register(cmd.Flags(), "token", "enrol with this `TOKEN` on the first start")
 	cmd.Flags().StringVar(&kmc, "kmc", "", "the KMC's `HOST:PORT`")
 	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")

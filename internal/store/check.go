@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/bbolt"
 
@@ -114,14 +115,22 @@ func (c *Check) nodes(ctx context.Context) error {
 func (c *Check) blocks(ctx context.Context) error {
 	return c.volume.scan(ctx, blocksBucket, func(page []record) error {
 		tags := make([]bls.Aggregate, len(c.Powers))
-		sizes := make([]int, len(page))
-		err := parallel.Try(len(page), func(i int) (err error) {
-			sizes[i], err = c.block(page[i], tags)
-			return err
-		})
-		for _, size := range sizes {
-			c.Blocks, c.Bytes = c.Blocks+1, c.Bytes+uint64(size)
+		var ids [][]byte
+		var records []*blockRecord
+		var locations []location
+		for _, r := range page {
+			if stored := parseBlockRecord(r.value); stored != nil {
+				ids, records, locations = append(ids, r.key), append(records, stored), append(locations, stored.at)
+			} else {
+				c.report(fmt.Errorf("the index record of the block %.8x is damaged", r.key))
+			}
 		}
+		var size atomic.Uint64
+		err := c.volume.store.payloads.readAll(ctx, locations, func(i int, data []byte) {
+			size.Add(uint64(len(data)))
+			c.block(ids[i], records[i], data, tags)
+		})
+		c.Blocks, c.Bytes = c.Blocks+uint64(len(page)), c.Bytes+size.Load()
 		for i, powers := range c.Powers {
 			if powers != nil && err == nil {
 				c.report(c.Keys[i].CheckTags(&tags[i], powers))
@@ -131,23 +140,16 @@ func (c *Check) blocks(ctx context.Context) error {
 	})
 }
 
-func (c *Check) block(r record, tags []bls.Aggregate) (size int, _ error) {
-	stored := parseBlockRecord(r.value)
-	if stored == nil {
-		c.report(fmt.Errorf("the index record of the block %.8x is damaged", r.key))
-		return 0, nil
-	}
-	payloads := c.volume.store.payloads
-	data, err := payloads.read(stored.at, nil)
-	if err != nil {
-		return 0, err
-	}
+func (c *Check) block(key []byte, stored *blockRecord, data []byte, tags []bls.Aggregate) {
 	block := bls.NewBlock(data)
-	if id := block.ID(); !bytes.Equal(id[:], r.key) {
-		if file, offset, err := payloads.locate(stored.at); err != nil {
-			c.report(fmt.Errorf("the block %.8x is gone: %w", r.key, err))
-		} else {
-			c.report(fmt.Errorf("the block %.8x, at byte %d of %s, is damaged", r.key, offset, file))
+	if id := block.ID(); !bytes.Equal(id[:], key) {
+		switch file, offset, err := c.volume.store.payloads.locate(stored.at); {
+		case err != nil:
+			c.report(fmt.Errorf("the block %.8x is gone: %w", key, err))
+		case len(data) == 0:
+			c.report(fmt.Errorf("the block %.8x is gone: %s is missing, or has been cut short", key, file))
+		default:
+			c.report(fmt.Errorf("the block %.8x, at byte %d of %s, is damaged", key, offset, file))
 		}
 	} else if stored.tagged() && stored.epoch >= 1 && int(stored.epoch) <= len(tags) {
 		if c.Powers[stored.epoch-1] == nil {
@@ -157,5 +159,4 @@ func (c *Check) block(r record, tags []bls.Aggregate) (size int, _ error) {
 		}
 		c.report(tags[stored.epoch-1].Add(block, stored.tag, bls.RandomCoefficient()))
 	}
-	return len(data), nil
 }

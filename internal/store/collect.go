@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -19,9 +20,9 @@ const (
 	// A segment is rewritten when one part in wasteShare of it is garbage. That bounds
 	// both the space that stays lost and the bytes copied for each byte freed.
 	wasteShare = 10
-	// segmentsPerScan bounds the locations that are held in memory.
-	segmentsPerScan = 32
-	moveBytes       = 8 << 20
+	// residentsPerScan bounds the locations that are held in memory.
+	residentsPerScan = 1 << 18
+	moveBytes        = 8 << 20
 )
 
 // Collect deletes what no kept version of the volume needs, and gives disk space back.
@@ -89,8 +90,12 @@ func (s *Store) compact(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	live := map[uint64]uint64{}
-	if err := s.eachResident(ctx, func(r resident) { live[r.at.segment] += uint64(r.at.size) }); err != nil {
+	live, count := map[uint64]uint64{}, map[uint64]int{}
+	err = s.eachResident(ctx, func(r resident) {
+		live[r.at.segment] += uint64(r.at.size)
+		count[r.at.segment]++
+	})
+	if err != nil {
 		return err
 	}
 	maps.DeleteFunc(sizes, func(segment, size uint64) bool {
@@ -105,37 +110,54 @@ func (s *Store) compact(ctx context.Context) error {
 		s.tidy.Store(false)
 		return true
 	})
-	for group := range slices.Chunk(wasteful, segmentsPerScan) {
+	for len(wasteful) > 0 {
+		n := 1
+		for held := count[wasteful[0]]; n < len(wasteful) && held+count[wasteful[n]] <= residentsPerScan; n++ {
+			held += count[wasteful[n]]
+		}
+		group := wasteful[:n]
+		wasteful = wasteful[n:]
 		// Only a scan that begins after the retirement is sure to find all residents.
-		residents := map[uint64][]resident{}
-		scanErr := s.eachResident(ctx, func(r resident) {
-			if slices.Contains(group, r.at.segment) {
-				residents[r.at.segment] = append(residents[r.at.segment], r)
-			}
-		})
+		residents, scanErr := s.residentsOf(ctx, group)
 		if scanErr != nil {
 			return scanErr
 		}
 		for _, segment := range group {
 			err = errors.Join(err, s.evacuate(ctx, segment, residents[segment]))
+			if _, down := errors.AsType[outageError](err); down && !errors.Is(asFull(err), ErrFull) || ctx.Err() != nil {
+				return cmp.Or(err, ctx.Err()) // each of the others would fail too
+			}
 		}
 	}
 	return asFull(err)
 }
 
+func (s *Store) residentsOf(ctx context.Context, segments []uint64) (map[uint64][]resident, error) {
+	residents := map[uint64][]resident{}
+	for _, segment := range segments {
+		residents[segment] = nil
+	}
+	return residents, s.eachResident(ctx, func(r resident) {
+		if others, chosen := residents[r.at.segment]; chosen {
+			residents[r.at.segment] = append(others, r)
+		}
+	})
+}
+
 func (s *Store) evacuate(ctx context.Context, segment uint64, residents []resident) error {
 	slices.SortFunc(residents, func(a, b resident) int { return cmp.Compare(a.at.number, b.at.number) })
 	for len(residents) > 0 {
-		var data [][]byte
-		for size := 0; len(data) < min(len(residents), deletesPerCommit) && size < moveBytes; {
-			block, err := s.payloads.read(residents[len(data)].at, nil)
-			if err := cmp.Or(err, ctx.Err()); err != nil {
-				return err
-			}
-			if len(block) == 0 { // someone may yet get it out of the file
-				return fmt.Errorf("segment %d has blocks that are needed and can't be read, so it stays; 'css check' lists them", segment)
-			}
-			data, size = append(data, block), size+len(block)
+		var from []location
+		for size := 0; len(from) < len(residents) && size < moveBytes; {
+			at := residents[len(from)].at
+			from, size = append(from, at), size+at.size
+		}
+		data := make([][]byte, len(from))
+		if err := s.payloads.readAll(ctx, from, func(i int, block []byte) { data[i] = bytes.Clone(block) }); err != nil {
+			return err
+		}
+		if slices.ContainsFunc(data, func(block []byte) bool { return len(block) == 0 }) { // someone may yet get it out of the file
+			return fmt.Errorf("segment %d has blocks that are needed and can't be read, so it stays; 'css check' lists them", segment)
 		}
 		if err := s.move(residents[:len(data)], data); err != nil {
 			return err
@@ -152,6 +174,14 @@ func (s *Store) move(residents []resident, data [][]byte) error {
 		return err
 	}
 	defer s.payloads.settle(locations)
+	for from := 0; from < len(residents) && err == nil; from += deletesPerCommit {
+		to := min(from+deletesPerCommit, len(residents))
+		err = s.relocate(residents[from:to], locations[from:to])
+	}
+	return err
+}
+
+func (s *Store) relocate(residents []resident, locations []location) error {
 	return s.index.Update(func(tx *bbolt.Tx) error {
 		for i, r := range residents {
 			blocks := r.volume.bucket(tx, blocksBucket)

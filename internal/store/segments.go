@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,6 +13,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/parallel"
 )
 
 // Lanes is how many writes go on at once, each to a segment of its own. With two,
@@ -159,6 +161,17 @@ func (s *segments) read(at location, buffer []byte) ([]byte, error) {
 		return buffer, nil
 	}
 	return filled, err
+}
+
+func (s *segments) readAll(ctx context.Context, at []location, use func(i int, data []byte)) error {
+	return parallel.Try(len(at), func(i int) (err error) {
+		buffer := buffers.Get().(*[]byte)
+		defer buffers.Put(buffer)
+		if *buffer, err = s.read(at[i], (*buffer)[:0]); err == nil {
+			use(i, *buffer)
+		}
+		return cmp.Or(err, ctx.Err())
+	})
 }
 
 func (s *segments) locate(at location) (file string, offset int64, err error) {

@@ -1,5 +1,5 @@
 // Package store is a storage server's disk: one bbolt index of heads, tree nodes,
-// tags and block locations, and the blocks themselves in segments.
+// tags and block locations, and the blocks themselves in segments or a bucket.
 //
 // Two rules keep it whole across a crash. A block is synced before the index
 // names it. And a node is admitted only when all that it refers to is there, so a
@@ -7,6 +7,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -66,6 +67,11 @@ type Options struct {
 	// SegmentSize is the size at which a segment is closed. Zero means 1 GiB, or less on a
 	// small disk, so that the reserve has room to rewrite one.
 	SegmentSize int64
+	// Bucket, if set, holds the blocks. A store that has none yet takes it as its own, and
+	// from then on opens with no other.
+	Bucket Bucket
+	// Adopt takes the bucket although it has moved, has lost its marker, or is newer than the index.
+	Adopt bool
 }
 
 // A Store is an open store. It is safe for concurrent use, and holds no
@@ -91,6 +97,8 @@ type payloads interface {
 	// read appends a block to buffer, or nothing if it is gone. It does not check
 	// the bytes.
 	read(at location, buffer []byte) ([]byte, error)
+	// readAll is read for a batch. Calls of use overlap, and its bytes last only that long.
+	readAll(ctx context.Context, at []location, use func(i int, data []byte)) error
 	// locate says where a person would find a block.
 	locate(at location) (file string, offset int64, err error)
 	// sizes returns how many bytes of blocks each segment was given.
@@ -134,7 +142,11 @@ func Open(dir string, options Options) (*Store, error) {
 	if _, total, _ := diskSpace(index.File()); options.SegmentSize == 0 && total > 0 {
 		options.SegmentSize = int64(min(total/32, defaultSegmentSize))
 	}
-	return &Store{index: index, payloads: newSegments(filepath.Join(dir, segmentsDir), options.SegmentSize), options: options}, nil
+	s := &Store{index: index, options: options}
+	if s.payloads, err = s.openPayloads(dir); err != nil {
+		return nil, errors.Join(err, index.Close())
+	}
+	return s, nil
 }
 
 // Close closes the store's files.

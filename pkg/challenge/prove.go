@@ -5,7 +5,6 @@ import (
 	"io"
 	"sync"
 
-	"github.com/holdfast-pdp/holdfast/internal/parallel"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
@@ -41,6 +40,8 @@ type prover struct {
 	out  io.Writer
 	src  Source
 	head *volume.SignedHead
+
+	queue smallQueue
 }
 
 func (p *prover) write(part []byte) error {
@@ -95,6 +96,7 @@ func (p *prover) huffman(root hht.Root, places []hht.Place) (hht.Opening, error)
 	if err != nil {
 		return opening, err
 	}
+	p.expect(places, opening)
 	return opening, p.write(proof)
 }
 
@@ -115,8 +117,8 @@ func (p *prover) withBlock(id bls.ID, use func(bls.Block, bls.Tag)) error {
 }
 
 func (p *prover) content(id bls.ID) (Reason, error) {
-	var part []byte
-	if err := p.withBlock(id, func(b bls.Block, _ bls.Tag) { part = append(part, b.Bytes()...) }); err != nil {
+	part, err := p.smallContent(id)
+	if err != nil {
 		return "", err
 	}
 	if part == nil {
@@ -131,10 +133,11 @@ func (p *prover) blocks(epoch uint32, terms []bls.Term, z bls.Point) (lost []uin
 		return nil, false, err
 	}
 	var sum bls.Aggregate
-	held := make([]bool, len(terms))
-	err = parallel.Try(len(terms), func(i int) error {
-		return p.withBlock(terms[i].ID, func(b bls.Block, tag bls.Tag) { held[i] = sum.Add(b, tag, terms[i].Coefficient) == nil })
-	})
+	held, ids := make([]bool, len(terms)), make([]bls.ID, len(terms))
+	for i := range terms {
+		ids[i] = terms[i].ID
+	}
+	err = p.withBlocks(ids, func(i int, b bls.Block, tag bls.Tag) { held[i] = sum.Add(b, tag, terms[i].Coefficient) == nil })
 	if err != nil {
 		return nil, false, err
 	}
