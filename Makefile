@@ -6,13 +6,17 @@ ifeq ($(origin PATH),command line)
 $(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
 endif
 
-.PHONY: build test lint generate soak demo bench install clean
+.PHONY: build test test-s3 lint generate soak demo bench install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 test:
 	go test ./...
+
+# The tests of buckets against Ceph's gateway, on loopback. 'make test' runs them against a fake.
+test-s3:
+	test/with-radosgw go test -count=1 -p 1 -timeout 20m -run '^TestS3' -v ./internal/s3 ./internal/store ./test
 
 # 200 rounds of SIGKILL, and every write and sync failed in turn. 'make test' runs a share.
 soak:

@@ -98,8 +98,8 @@ func (b *Bucket) ReadAt(ctx context.Context, name string, offset int64, into []b
 // promised returns how many of the wanted bytes an answer holds, by its headers.
 func promised(contentRange string, contentLength, offset, want int64) (int64, error) {
 	// A store may send the whole object in place of a range that covers it, or lies past it.
-	if contentRange == "" && contentLength >= 0 && (offset == 0 || contentLength <= offset) {
-		return min(want, max(0, contentLength-offset)), nil
+	if contentRange == "" && contentLength >= 0 && (offset == 0 && contentLength <= want || contentLength <= offset) {
+		return max(0, contentLength-offset), nil
 	}
 	var first, last, size int64
 	_, err := fmt.Sscanf(contentRange, "bytes %d-%d/%d", &first, &last, &size)

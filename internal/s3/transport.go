@@ -14,7 +14,7 @@ import (
 const (
 	connectWait  = 5 * time.Second
 	maxIdleConns = 64
-	maxErrorBody = 64 << 10
+	maxXML       = 8 << 20
 )
 
 // A guard stands between minio-go and the network.
@@ -42,8 +42,9 @@ func (e otherHostError) Error() string {
 	return fmt.Sprintf("this endpoint and region stand for the host %s; give that as the endpoint, or check the region", e.host)
 }
 
-// RoundTrip undoes two liberties of minio-go. It replaces an Amazon host by one from its
-// own table, and it makes NoSuchKey of any 404, also that of a proxy with no store behind it.
+// RoundTrip undoes three liberties of minio-go. It replaces an Amazon host by one from its
+// own table. It makes NoSuchKey of any 404, also that of a proxy with no store behind it.
+// And it takes any XML for an empty list.
 func (g guard) RoundTrip(req *http.Request) (*http.Response, error) {
 	if req.URL.Host != g.host {
 		if req.Body != nil {
@@ -52,15 +53,26 @@ func (g guard) RoundTrip(req *http.Request) (*http.Response, error) {
 		return nil, otherHostError{req.URL.Host}
 	}
 	resp, err := g.next.RoundTrip(req)
-	if err != nil || resp.StatusCode != http.StatusNotFound {
-		return resp, err
+	switch {
+	case err != nil:
+		return nil, err
+	case resp.StatusCode == http.StatusNotFound:
+		return requireRoot(resp, "Error")
+	case resp.StatusCode == http.StatusOK && req.URL.Query().Has("list-type"):
+		return requireRoot(resp, "ListBucketResult")
 	}
+	return resp, nil
+}
+
+// requireRoot passes on an answer only if its body is XML with the given root.
+func requireRoot(resp *http.Response, root string) (*http.Response, error) {
 	defer resp.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxErrorBody))
-	var parsed struct {
-		XMLName xml.Name `xml:"Error"`
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxXML))
+	if err != nil {
+		return nil, err
 	}
-	if err != nil || xml.Unmarshal(body, &parsed) != nil {
+	var parsed struct{ XMLName xml.Name }
+	if xml.Unmarshal(body, &parsed) != nil || parsed.XMLName.Local != root {
 		return nil, errNotS3
 	}
 	resp.Body = io.NopCloser(bytes.NewReader(body))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"hash/crc32"
 	"strconv"
 	"strings"
 	"sync"
@@ -14,7 +15,7 @@ import (
 const packsFolder = "packs-1/"
 
 // packs keeps payloads in a bucket. Each append makes one object, which never changes. It
-// is a segment to the rest of the store, and a location's number is an offset in it.
+// is a segment to the rest of the store.
 //
 // A pack's number is a count followed by the run, so that no name is used twice, even by
 // a server that has yet to notice that it was taken over.
@@ -28,6 +29,16 @@ type packs struct {
 	deed      deed
 	unsettled map[uint64]int // blocks, for each pack
 }
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// placeInPack returns a block's location, whose number is its offset and then its CRC-32C.
+// The CRC proves nothing. It only tells a reader to ask again before it passes bad bytes on.
+func placeInPack(pack, offset uint64, block []byte) location {
+	return location{pack, offset<<32 | uint64(crc32.Checksum(block, castagnoli)), len(block)}
+}
+
+func offsetOf(at location) uint64 { return at.number >> 32 }
 
 func packName(number uint64) string { return fmt.Sprintf("%s%016x", packsFolder, number) }
 
@@ -64,7 +75,7 @@ func (p *packs) append(blocks [][]byte) ([]location, error) {
 	}
 	locations, offset := make([]location, len(blocks)), uint64(0)
 	for i, block := range blocks {
-		locations[i], offset = location{number, offset, len(block)}, offset+uint64(len(block))
+		locations[i], offset = placeInPack(number, offset, block), offset+uint64(len(block))
 	}
 	ctx := context.Background()
 	// A pack counts only if the bucket is still ours after it has landed.
@@ -89,7 +100,7 @@ func (p *packs) settle(locations []location) {
 }
 
 func (p *packs) locate(at location) (file string, offset int64, err error) {
-	return p.bucket.String() + "/" + packName(at.segment), int64(at.number), nil
+	return p.bucket.String() + "/" + packName(at.segment), int64(offsetOf(at)), nil
 }
 
 func (p *packs) sizes() (map[uint64]uint64, error) {
