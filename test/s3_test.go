@@ -121,7 +121,7 @@ func TestS3DamageAndRepair(t *testing.T) {
 		Must(b.bucket.ReadAt(ctx, pack, 0, data))
 		Check(t, damage(pack, data))
 
-		b.agent(3, `"verdict": "damaged"`, "audit", "--full", "--json")
+		b.agent(3, `"verdict":"damaged"`, "audit", "--full", "--json")
 		b.agent(3, "d/", "get", "d", filepath.Join(t.TempDir(), "d"))
 		b.check(3, name)
 		b.agent(0, "", "repair", b.source, "d")
@@ -222,7 +222,7 @@ func TestS3OutageIsNoVerdict(t *testing.T) {
 		if _, err := os.Stat(evidence); err == nil {
 			t.Errorf("%s: the server signed an answer", name)
 		}
-		b.agent(4, `"verdict": "unreachable"`, "audit", "--full", "--json")
+		b.agent(4, `"verdict":"unreachable"`, "audit", "--full", "--json")
 		b.agent(4, "unavailable", "get", "d", filepath.Join(t.TempDir(), "d"))
 		b.agent(4, "unavailable", "put", other)
 		b.agent(4, "unavailable", "repair", b.source, "d")
