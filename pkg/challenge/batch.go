@@ -2,7 +2,6 @@ package challenge
 
 import (
 	"bytes"
-	"slices"
 
 	"github.com/holdfast-pdp/holdfast/internal/parallel"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
@@ -53,7 +52,7 @@ func (p *prover) expect(places []hht.Place, opening hht.Opening) {
 func (p *prover) smallContent(id bls.ID) ([]byte, error) {
 	q := &p.queue
 	if len(q.files) == 0 || q.files[0].Block != id {
-		*q = smallQueue{files: slices.Insert(q.files, 0, hht.File{Block: id})}
+		*q = smallQueue{files: []hht.File{{Block: id}}}
 	}
 	if len(q.read) == 0 {
 		var ids []bls.ID
