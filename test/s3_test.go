@@ -49,20 +49,19 @@ func startBucketRig(t *testing.T, cssFlags ...string) *bucketRig {
 	return b
 }
 
-// run requires an exit code and a text, and returns all that the program printed.
-func (b *bucketRig) run(code int, text, program string, args ...string) string {
+// run requires an exit code, and a text in what the program prints.
+func (b *bucketRig) run(code int, text, program string, args ...string) {
 	b.t.Helper()
 	cmd := b.Command(b.t.Context(), program, args...)
 	out, _ := cmd.CombinedOutput()
 	if cmd.ProcessState.ExitCode() != code || !bytes.Contains(out, []byte(text)) || bytes.Contains(out, []byte(s3test.Secret)) {
 		b.t.Fatalf("%s %q: want exit %d and %q, got %v: %s", program, args, code, text, cmd.ProcessState, out)
 	}
-	return string(out)
 }
 
-func (b *bucketRig) agent(code int, text string, args ...string) string {
+func (b *bucketRig) agent(code int, text string, args ...string) {
 	b.t.Helper()
-	return b.run(code, text, "tvm-agent", args...)
+	b.run(code, text, "tvm-agent", args...)
 }
 
 // check stops the server for an offline check.
@@ -376,5 +375,18 @@ func TestS3RestoreAndMove(t *testing.T) {
 	b.run(0, "now owns", "css", slices.Concat([]string{"adopt"}, b.flags, []string{"--blocks", moved.String()})...)
 	b.CSS.Flags = append(b.CSS.Flags, "--blocks", moved.String())
 	Check(t, b.CSS.Start(t.Context()))
+	b.requireIntact()
+}
+
+func TestS3AnEmptiedBucket(t *testing.T) {
+	b := startBucketRig(t)
+	b.fill(1 << 20)
+	Check(t, b.bucket.List(t.Context(), "", "", func(name string, _ int64) { Check(t, b.bucket.Delete(t.Context(), name)) }))
+	b.agent(4, "css adopt", "audit")
+	Check(t, b.CSS.Stop())
+	b.run(0, "now owns", "css", append([]string{"adopt"}, b.flags...)...)
+	Check(t, b.CSS.Start(t.Context()))
+	b.agent(3, "d/image", "audit")
+	b.agent(0, "", "repair", b.source, "d")
 	b.requireIntact()
 }

@@ -153,11 +153,18 @@ func (s *Store) evacuate(ctx context.Context, segment uint64, residents []reside
 			from, size = append(from, at), size+at.size
 		}
 		data := make([][]byte, len(from))
-		if err := s.payloads.readAll(ctx, from, func(i int, block []byte) { data[i] = bytes.Clone(block) }); err != nil {
+		err := s.payloads.readAll(ctx, from, func(i int, block []byte) {
+			// Wrong bytes from across a network may not be the stored ones, and must not replace them.
+			if s.options.Bucket == nil || placeInPack(segment, offsetOf(from[i]), block) == from[i] {
+				data[i] = bytes.Clone(block)
+			}
+		})
+		if err != nil {
 			return err
 		}
 		if slices.ContainsFunc(data, func(block []byte) bool { return len(block) == 0 }) { // someone may yet get it out of the file
-			return fmt.Errorf("segment %d has blocks that are needed and can't be read, so it stays; 'css check' lists them", segment)
+			file, _, _ := s.payloads.locate(from[0]) // it names the file even if it can't read it
+			return fmt.Errorf("%s has blocks that are needed and can't be read, so it stays; 'css check' lists them", file)
 		}
 		if err := s.move(residents[:len(data)], data); err != nil {
 			return err

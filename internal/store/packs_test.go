@@ -262,6 +262,23 @@ func TestS3EveryRequestOfACollection(t *testing.T) {
 	}
 }
 
+func TestS3AMoveTakesNoWrongBytes(t *testing.T) {
+	f := withBucket(t)
+	f.withWaste()
+	f.front.Fail(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if r.Method == http.MethodGet && strings.Contains(r.URL.Path, packsFolder) {
+			http.ServeContent(w, r, "", time.Now(), bytes.NewReader(make([]byte, 8<<20)))
+		} else {
+			store.ServeHTTP(w, r)
+		}
+	})
+	if _, err := f.Collect(t.Context()); err == nil || !strings.Contains(err.Error(), "so it stays") {
+		t.Errorf("the collection ends with %v", err)
+	}
+	f.front.Fail(nil)
+	f.requireSound(t)
+}
+
 func TestS3APackOnItsWayIsSpared(t *testing.T) {
 	f := withBucket(t)
 	f.tenant.Large("new", 5)

@@ -50,7 +50,7 @@ func Start(t testing.TB) *Front {
 		if err != nil || target.Hostname() != "127.0.0.1" {
 			t.Fatalf("%s must be a URL at 127.0.0.1", RealStore)
 		}
-		proxy := httputil.NewSingleHostReverseProxy(target) // which keeps the signed Host header
+		proxy := httputil.NewSingleHostReverseProxy(target) //nolint:gosec // it is on loopback; the proxy keeps the signed Host header
 		proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}
 		proxy.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
 		f.store = proxy
