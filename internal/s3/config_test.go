@@ -36,7 +36,7 @@ func TestLocationsAndEndpoints(t *testing.T) {
 		expect(t, text, want, got, err)
 	}
 	for text, want := range map[string]string{
-		"HTTPS://Store.example:443/": "https://store.example", " http://127.0.0.1:9000 ": "http://127.0.0.1:9000", "http://[::1]:80": "http://[::1]",
+		"HTTPS://Store.example:443/": "https://store.example", "  http://127.0.0.1:9000  ": "http://127.0.0.1:9000", "http://[::1]:80": "http://[::1]",
 		"store.example": "!https://HOST", "store.example:9000": "!https://HOST", "": "!https://HOST", "ftp://store.example": "!https://HOST",
 		"https://id:hush@store.example": "!credentials", "https://store.example/bucket": "!bucket", "https://store.example?key=hush": "!must end",
 	} {
