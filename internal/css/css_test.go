@@ -90,7 +90,7 @@ func (c *tenant) missing(v *volumetest.Volume, id bls.ID, tagged bool) bool {
 func requireClean(t *testing.T, servers *local.Servers) {
 	t.Helper()
 	Check(t, servers.CSS.Stop())
-	if report := Must(css.Check(t.Context(), servers.CSSDir())); report.ProblemCount > 0 {
+	if report := Must(css.Check(t.Context(), servers.CSSDir(), nil)); report.ProblemCount > 0 {
 		t.Errorf("the store has problems: %q", report.Problems)
 	}
 }

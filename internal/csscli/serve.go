@@ -28,7 +28,7 @@ func Main() int {
 	}
 	var dir string
 	cli.DirFlag(root, &dir, "keep the identity and the store in this `DIR`")
-	root.AddCommand(serveCommand(&dir), checkCommand(&dir), clusterCommand())
+	root.AddCommand(serveCommand(&dir), checkCommand(&dir), adoptCommand(&dir), clusterCommand())
 	return cli.Main(root, func(err error) cli.ExitCode {
 		if errors.Is(err, transport.ErrUnreachable) {
 			return cli.ExitNoVerdict
@@ -45,6 +45,7 @@ func serveCommand(dir *string) *cobra.Command {
 	var reserve cli.Size
 	var quotas []string
 	var proofs uint16
+	var blocks *blocksFlags
 	scrubEvery, scrubRate := cli.Duration(7*24*time.Hour), cli.Size(8<<20)
 	every, grace := cli.Duration(time.Hour), cli.Duration(24*time.Hour)
 	cmd := &cobra.Command{
@@ -67,6 +68,10 @@ later ones ignore it. With --etcd it is a node of a cluster.`,
 			if err != nil {
 				return err
 			}
+			bucket, err := blocks.bucket(cmd)
+			if err != nil {
+				return err
+			}
 			asNode, err := member.config(cmd.Flag("listen").Value.String(), log)
 			if err != nil {
 				return err
@@ -74,7 +79,7 @@ later ones ignore it. With --etcd it is a node of a cluster.`,
 				defer asNode.Registry.Close()
 			}
 			server, err := css.Open(cmd.Context(), css.Config{
-				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota},
+				Dir: *dir, KMC: kmc, Token: token.Read, Log: log, Store: store.Options{Reserve: uint64(reserve), Quota: quota, Bucket: bucket},
 				ScrubEvery: time.Duration(scrubEvery), ScrubRate: uint64(scrubRate), MaxProofs: int(proofs),
 				CollectEvery: time.Duration(every), CollectGrace: time.Duration(grace),
 			})
@@ -89,6 +94,7 @@ later ones ignore it. With --etcd it is a node of a cluster.`,
 	}
 	flags.Register(cmd.Flags(), "127.0.0.1:7401")
 	member.register(cmd.Flags())
+	blocks = addBlocksFlags(cmd.Flags())
 	token.Register(cmd.Flags(), "token", "enrol with this `TOKEN` on the first start")
 	cmd.Flags().StringVar(&kmc, "kmc", "", "the KMC's `HOST:PORT`")
 	cmd.Flags().Var(&reserve, "reserve", "refuse uploads when less than this is free (default a twentieth of the disk, up to 1GiB)")

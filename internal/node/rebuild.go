@@ -62,15 +62,16 @@ func (m *mend) lacking(leaves []volume.Leaf) (wanted []*rebuilding, _ error) {
 		}
 		listed[leaf.Pieces] = true
 	}
-	err := parallel.Try(len(wanted), func(i int) error {
-		r, id := wanted[i], wanted[i].IDAt(m.piece)
-		data, tag, err := m.Claim(id, nil)
-		if len(data) > 0 && bls.NewBlock(data).ID() == id && (r.epoch == 0 || tag != bls.Tag{}) {
+	ids := make([]bls.ID, len(wanted))
+	for i, r := range wanted {
+		ids[i] = r.IDAt(m.piece)
+	}
+	err := m.ClaimBlocks(m.ctx, ids, func(i int, data []byte, tag bls.Tag) {
+		if len(data) > 0 && bls.NewBlock(data).ID() == ids[i] && (wanted[i].epoch == 0 || tag != bls.Tag{}) {
 			wanted[i] = nil
-		} else if err == nil {
-			r.allTags[m.piece], err = m.AllTags(id)
+		} else {
+			wanted[i].allTags[m.piece], _ = m.AllTags(ids[i]) // the other nodes have them too
 		}
-		return err
 	})
 	return slices.DeleteFunc(wanted, func(r *rebuilding) bool { return r == nil }), err
 }

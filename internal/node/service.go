@@ -113,12 +113,14 @@ func (n *Node) GetPieces(req *pb.GetPiecesRequest, stream grpc.ServerStreamingSe
 	if len(req.GetIds()) > transport.MaxItems || slices.ContainsFunc(req.GetIds(), func(b []byte) bool { return len(b) != len(bls.ID{}) }) {
 		return transport.Invalid(fmt.Errorf("a request names up to %d ids of %d bytes", transport.MaxItems, len(bls.ID{})))
 	}
-	v := n.store.Volume(id)
-	for _, piece := range req.GetIds() {
-		data, _, errData := v.Block(bls.ID(piece), nil)
-		tags, errTags := v.AllTags(bls.ID(piece))
-		if err := cmp.Or(errData, errTags); err != nil {
-			return err
+	v, ids := n.store.Volume(id), make([]bls.ID, len(req.GetIds()))
+	for i, b := range req.GetIds() {
+		ids[i] = bls.ID(b)
+	}
+	for data, errData := range v.Stream(stream.Context(), ids) {
+		tags, errTags := v.AllTags(ids[0])
+		if ids = ids[1:]; errData != nil || errTags != nil {
+			return cmp.Or(errData, errTags)
 		}
 		if err := stream.Send(&pb.GetPiecesResponse{Data: data, AllTags: tags}); err != nil {
 			return err

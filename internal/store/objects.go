@@ -94,19 +94,6 @@ func (v Volume) Block(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
 	}
 }
 
-// Claim is Block for an uploader, which will not send a block that is there. The
-// holds that are open keep it from being collected.
-func (v Volume) Claim(id bls.ID, buffer []byte) ([]byte, bls.Tag, error) {
-	activity := v.activity()
-	activity.gate.RLock()
-	defer activity.gate.RUnlock()
-	data, tag, err := v.Block(id, buffer)
-	if len(data) > 0 {
-		activity.touchBlock(id)
-	}
-	return data, tag, err
-}
-
 // Write puts blocks on disk. They count for nothing until they are added. The
 // caller must pass them to Add or to Abandon.
 func (v Volume) Write(blocks []Block) ([]Written, error) {

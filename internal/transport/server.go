@@ -3,6 +3,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -104,7 +105,11 @@ func NewServer(config ServerConfig) *Server {
 			return s.handle(stream.Context(), info.FullMethod, func() error {
 				guarded, stop := guard(stream, func() error { return s.authorize(stream.Context(), info.FullMethod) })
 				defer stop()
-				return handler(srv, guarded)
+				err := handler(srv, guarded)
+				if err != nil { // a handler that the guard has ended knows only that it was cancelled
+					return cmp.Or(s.authorize(stream.Context(), info.FullMethod), err)
+				}
+				return nil
 			})
 		}),
 	)

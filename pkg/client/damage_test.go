@@ -34,7 +34,7 @@ func TestAFlippedBitIsNamedAndHealed(t *testing.T) {
 	}
 	f.requireVerdict(client.Intact, client.AuditOptions{Names: []string{"d/sound"}})
 	f.offline(func() {
-		if report := Must(css.Check(t.Context(), f.CSSDir())); report.ProblemCount != 2 || len(report.Damage) != 2 || report.Damage[0].Offset != 7*block {
+		if report := Must(css.Check(t.Context(), f.CSSDir(), nil)); report.ProblemCount != 2 || len(report.Damage) != 2 || report.Damage[0].Offset != 7*block {
 			t.Errorf("css check: %+v", report)
 		}
 	})

@@ -58,7 +58,7 @@ func setUp(t *testing.T) *fixture {
 	f := &fixture{Servers: Start(t, store.Options{SegmentSize: 1 << 20})}
 	t.Cleanup(func() {
 		Check(t, f.CSS.Stop())
-		if report := Must(css.Check(context.Background(), f.CSSDir())); (report.ProblemCount > 0) != f.spoiled {
+		if report := Must(css.Check(context.Background(), f.CSSDir(), nil)); (report.ProblemCount > 0) != f.spoiled {
 			t.Errorf("css check finds the problems %q", report.Problems)
 		}
 	})
