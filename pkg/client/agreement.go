@@ -35,7 +35,7 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 	decided := s.most(func(l *server) bool { return l.decision.GetVersion() > best.version() })
 	switch {
 	case !reached && (all || etcdLacks):
-		return longest, nil // for the caller to call a rollback
+		return longest, nil //nolint:nilerr // the caller names the rollback, by the heads that this history lacks
 	case !agreed || best.version() < versionOf(newest) || decided && !all:
 		return nil, errorf(ErrUnreachable, "too few nodes with the latest version of the volume %s answer: %s", s.id.Volume, cmp.Or(listOf(s.absences()), "the others are catching up"))
 	}
