@@ -8,10 +8,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
 )
+
+const heapFloor = 16 << 20
 
 // An ExitCode is part of the interface to scripts.
 type ExitCode int
@@ -50,6 +53,9 @@ func Main(root *cobra.Command, codeOf func(error) ExitCode) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
+	// A proof leaves much garbage and little else, so the collector would run every few
+	// megabytes. This block is never touched, and only makes it wait longer.
+	defer runtime.KeepAlive(make([]byte, heapFloor))
 
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentFlags().String(configFlag, "", "read settings from this YAML `FILE`, whose keys are the names of flags")

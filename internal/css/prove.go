@@ -3,6 +3,7 @@ package css
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -123,10 +124,14 @@ type answerWriter struct {
 	transcript pki.Transcript
 	granted    func() error // a long answer must not outlast a grant, or the holding of the piece
 	pending    []byte
+	last       int // bytes in the last flush
 	sent       time.Time
 }
 
 func (w *answerWriter) Write(b []byte) (int, error) {
+	if len(w.pending)+len(b) > cap(w.pending) { // append alone would copy a long answer five times
+		w.pending = slices.Grow(w.pending, max(len(b), len(w.pending), w.last))
+	}
 	if w.pending = append(w.pending, b...); len(w.pending) >= answerChunk || time.Since(w.sent) > answerDelay {
 		return len(b), w.flush()
 	}
@@ -137,7 +142,7 @@ func (w *answerWriter) flush() error {
 	if err := w.granted(); err != nil {
 		return err
 	}
-	_, _ = w.transcript.Write(w.pending) // never fails
+	w.last, _ = w.transcript.Write(w.pending) // never fails
 	for len(w.pending) > 0 {
 		n := min(len(w.pending), transport.MessageTarget)
 		if err := w.stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: w.pending[:n]}}); err != nil {

@@ -3,10 +3,14 @@ package store
 import (
 	"bytes"
 	"context"
+	"errors"
 	"iter"
 	"slices"
 	"sync"
 
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
@@ -71,6 +75,21 @@ func (v Volume) Stream(ctx context.Context, ids []bls.ID) iter.Seq2[[]byte, erro
 // records has nil for a block that is not in the index.
 func (v Volume) records(ids []bls.ID) ([]*blockRecord, error) {
 	records := make([]*blockRecord, len(ids))
+	err := v.store.index.View(func(tx *bbolt.Tx) error {
+		blocks := boltdb.Bucket(tx, volumesBucket, v.id.Path(), blocksBucket)
+		for i := range ids {
+			b, err := boltdb.Get(blocks, ids[i][:])
+			if err != nil {
+				return err
+			}
+			records[i] = parseBlockRecord(b)
+		}
+		return nil
+	})
+	if !errors.Is(err, boltdb.ErrCorrupt) {
+		return records, err
+	}
+	// One at a time, a corrupt page costs only the records on it.
 	for i, id := range ids {
 		b, err := v.lookup(blocksBucket, id)
 		if err != nil {

@@ -2,7 +2,6 @@ package store
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,10 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 
-	"go.etcd.io/bbolt"
-
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
-	"github.com/holdfast-pdp/holdfast/internal/parallel"
 )
 
 // Lanes is how many writes go on at once, each to a segment of its own. With two,
@@ -132,49 +128,4 @@ func (s *segments) close() (err error) {
 
 func isGone(err error) bool {
 	return errors.Is(err, boltdb.ErrCorrupt) || errors.Is(err, fs.ErrNotExist)
-}
-
-// view calls use with a block's bytes in the memory map, if it is there.
-func (s *segments) view(at location, use func(seg *segment, offset int64, data []byte)) error {
-	seg, err := s.acquire(at.segment, boltdb.ReadOnly)
-	if err != nil {
-		return err
-	}
-	defer s.release(seg)
-	return seg.View(func(tx *bbolt.Tx) error {
-		data := tx.Bucket([]byte(payloadBucket)).Get(boltdb.Number(at.number))
-		if len(data) != at.size {
-			return fmt.Errorf("%w: block %d is gone", boltdb.ErrCorrupt, at.number)
-		}
-		use(seg, seg.Offset(tx, boltdb.Number(at.number), data), data)
-		return nil
-	})
-}
-
-func (s *segments) read(at location, buffer []byte) ([]byte, error) {
-	filled := buffer
-	err := s.view(at, func(seg *segment, offset int64, data []byte) {
-		readAhead(seg.File(), offset, len(data))
-		filled = append(filled, data...)
-	})
-	if isGone(err) {
-		return buffer, nil
-	}
-	return filled, err
-}
-
-func (s *segments) readAll(ctx context.Context, at []location, use func(i int, data []byte)) error {
-	return parallel.Try(len(at), func(i int) (err error) {
-		buffer := buffers.Get().(*[]byte)
-		defer buffers.Put(buffer)
-		if *buffer, err = s.read(at[i], (*buffer)[:0]); err == nil {
-			use(i, *buffer)
-		}
-		return cmp.Or(err, ctx.Err())
-	})
-}
-
-func (s *segments) locate(at location) (file string, offset int64, err error) {
-	err = s.view(at, func(_ *segment, o int64, _ []byte) { offset = o })
-	return s.path(at.segment), offset, err
 }

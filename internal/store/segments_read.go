@@ -1,0 +1,98 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/parallel"
+)
+
+// runSize is how many bytes of small blocks share a transaction, which costs more than
+// reading one of them.
+const runSize = 128 << 10
+
+// view calls use with each block's bytes in the memory map, until one is not there. All are
+// in one segment.
+func (s *segments) view(run []location, use func(seg *segment, offset int64, data []byte)) error {
+	seg, err := s.acquire(run[0].segment, boltdb.ReadOnly)
+	if err != nil {
+		return err
+	}
+	defer s.release(seg)
+	return seg.View(func(tx *bbolt.Tx) error {
+		payloads := tx.Bucket([]byte(payloadBucket))
+		for _, at := range run {
+			key := boltdb.Number(at.number)
+			data := payloads.Get(key)
+			if len(data) != at.size {
+				return fmt.Errorf("%w: block %d is gone", boltdb.ErrCorrupt, at.number)
+			}
+			use(seg, seg.Offset(tx, key, data), data)
+		}
+		return nil
+	})
+}
+
+// readRun appends the blocks to buffer, or nothing if one of them is gone.
+func (s *segments) readRun(run []location, buffer []byte) ([]byte, error) {
+	filled := buffer
+	err := s.view(run, func(seg *segment, offset int64, data []byte) {
+		readAhead(seg.File(), offset, len(data))
+		filled = append(filled, data...)
+	})
+	if isGone(err) {
+		return buffer, nil
+	}
+	return filled, err
+}
+
+func (s *segments) read(at location, buffer []byte) ([]byte, error) {
+	return s.readRun([]location{at}, buffer)
+}
+
+func (s *segments) readAll(ctx context.Context, at []location, use func(i int, data []byte)) error {
+	bounds := runsOf(at)
+	return parallel.Try(len(bounds)-1, func(r int) error {
+		return cmp.Or(s.readBetween(at, bounds[r], bounds[r+1], use), ctx.Err())
+	})
+}
+
+// runsOf returns the index at which each run begins, and then len(at).
+func runsOf(at []location) (bounds []int) {
+	size := 0
+	for i, l := range at {
+		if size += l.size; i == 0 || size > runSize || l.segment != at[i-1].segment {
+			bounds, size = append(bounds, i), l.size
+		}
+	}
+	return append(bounds, len(at))
+}
+
+func (s *segments) readBetween(at []location, from, to int, use func(i int, data []byte)) (err error) {
+	buffer := buffers.Get().(*[]byte)
+	defer buffers.Put(buffer)
+	if *buffer, err = s.readRun(at[from:to], (*buffer)[:0]); err != nil {
+		return err
+	}
+	for i, rest := from, *buffer; i < to && err == nil; i++ {
+		switch size := at[i].size; {
+		case len(*buffer) > 0:
+			use(i, rest[:size:size])
+			rest = rest[size:]
+		case to-from == 1:
+			use(i, nil)
+		default: // a block that is gone must not take its neighbours with it
+			err = s.readBetween(at, i, i+1, use)
+		}
+	}
+	return err
+}
+
+func (s *segments) locate(at location) (file string, offset int64, err error) {
+	err = s.view([]location{at}, func(_ *segment, o int64, _ []byte) { offset = o })
+	return s.path(at.segment), offset, err
+}
