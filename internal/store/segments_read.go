@@ -63,10 +63,11 @@ func (s *segments) readAll(ctx context.Context, at []location, use func(i int, d
 
 // runsOf returns the index at which each run begins, and then len(at).
 func runsOf(at []location) (bounds []int) {
-	size := 0
+	var size int
+	var segment uint64
 	for i, l := range at {
-		if size += l.size; i == 0 || size > runSize || l.segment != at[i-1].segment {
-			bounds, size = append(bounds, i), l.size
+		if size += l.size; i == 0 || size > runSize || l.segment != segment {
+			bounds, size, segment = append(bounds, i), l.size, l.segment
 		}
 	}
 	return append(bounds, len(at))
