@@ -150,6 +150,7 @@ func TestDamagedPiecesAreNamedAndRebuilt(t *testing.T) {
 	watch := start(t, s.Daemon(s.DirOf("tvm-agent"), "watch", "--every", "1s", "--node-timeout", "30s"))
 	awaitText(t, watch.URL()+"/metrics", `holdfast_watch_nodes{tenant="acme",verdict="damaged",volume="default"} 2`)
 	awaitText(t, watch.URL(), "3&#43;2; it can lose no more nodes")
+	awaitText(t, watch.URL(), "bytes 0 to 49151 (48 KiB): covered") // although the first node's walk is paused
 	s.says(s.operator(3, "check"), fmt.Sprintf("d/vm/image, bytes %d to", 5*leaf))
 	healed := s.await("all are intact", func(status rig.Status) bool { return status.Verdict == "intact" }).Volumes[0]
 	if healed.Spare != 2 || healed.Nodes[0].Rebuilt != 2 || healed.Nodes[1].Rebuilt != 0 || healed.Nodes[2].Rebuilt != 1 {

@@ -39,10 +39,7 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 		if s.head == nil {
 			return nil
 		}
-		old := s.state.Walk
-		if s.shards.Spread() { // each node has a walk of its own, and this shows the first
-			old = s.state.healthOf(s.servers[0].Name, 0).Walk
-		}
+		old := s.walkToShow()
 		w := nextPass(old, s.head)
 		if old != nil && old.Version <= s.head.Version && s.head.Kept.Has(old.Version) {
 			w = old // which may just have ended
@@ -64,6 +61,20 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 		return nil
 	})
 	return maps, err
+}
+
+// walkToShow returns nil if none has begun. In a cluster each node has a walk of its own, and
+// like an audit's Coverage this takes the one whose last whole pass is the oldest.
+func (s *session) walkToShow() (shown *walkState) {
+	if !s.shards.Spread() {
+		return s.state.Walk
+	}
+	for piece, l := range s.servers {
+		if w := s.state.healthOf(l.Name, piece).Walk; w != nil && (shown == nil || w.Completed.Before(shown.Completed)) {
+			shown = w
+		}
+	}
+	return shown
 }
 
 // largest finds big files without a listing, by where the volume's bytes lie.
