@@ -27,7 +27,7 @@ var stride = flag.Int("stride", 9, "TestFailingDisk fails every so-manyth call")
 // programs, and the product needs no hook for this.
 func TestFailingDisk(t *testing.T) {
 	if _, err := runFailing(exec.CommandContext(t.Context(), "true"), "", 0, 0); err != nil {
-		t.Skipf("this kernel does not let a test fail a child's system calls: %v", err)
+		skipOutsideCI(t, fmt.Errorf("this kernel does not let a test fail a child's system calls: %w", err))
 	}
 	for _, kind := range steps {
 		t.Run(kind.name, func(t *testing.T) {

@@ -19,14 +19,21 @@ import (
 	"github.com/holdfast-pdp/holdfast/test/rig"
 )
 
-// need returns the path of a program that is not ours. Without it a test skips, except in CI.
+// skipOutsideCI ends a test that this machine can't run. In CI that is a failure.
+func skipOutsideCI(t *testing.T, why error) {
+	t.Helper()
+	if os.Getenv("HOLDFAST_TEST_ALL") != "" {
+		t.Fatal(why)
+	}
+	t.Skip(why)
+}
+
+// need returns the path of a program that is not ours.
 func need(t *testing.T, program string) string {
 	t.Helper()
 	path, err := exec.LookPath(program)
-	if err != nil && os.Getenv("HOLDFAST_TEST_ALL") != "" {
-		t.Fatal(err)
-	} else if err != nil {
-		t.Skip(err)
+	if err != nil {
+		skipOutsideCI(t, err)
 	}
 	return path
 }

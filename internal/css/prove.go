@@ -1,6 +1,7 @@
 package css
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"slices"
@@ -123,16 +124,12 @@ type answerWriter struct {
 	stream     grpc.ServerStreamingServer[pb.ProveResponse]
 	transcript pki.Transcript
 	granted    func() error // a long answer must not outlast a grant, or the holding of the piece
-	pending    []byte
-	last       int // bytes in the last flush
+	pending    bytes.Buffer
 	sent       time.Time
 }
 
 func (w *answerWriter) Write(b []byte) (int, error) {
-	if len(w.pending)+len(b) > cap(w.pending) { // append alone would copy a long answer five times
-		w.pending = slices.Grow(w.pending, max(len(b), len(w.pending), w.last))
-	}
-	if w.pending = append(w.pending, b...); len(w.pending) >= answerChunk || time.Since(w.sent) > answerDelay {
+	if w.pending.Write(b); w.pending.Len() >= answerChunk || time.Since(w.sent) > answerDelay {
 		return len(b), w.flush()
 	}
 	return len(b), w.stream.Context().Err()
@@ -142,14 +139,12 @@ func (w *answerWriter) flush() error {
 	if err := w.granted(); err != nil {
 		return err
 	}
-	w.last, _ = w.transcript.Write(w.pending) // never fails
-	for len(w.pending) > 0 {
-		n := min(len(w.pending), transport.MessageTarget)
-		if err := w.stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: w.pending[:n]}}); err != nil {
+	_, _ = w.transcript.Write(w.pending.Bytes()) // never fails
+	for part := range slices.Chunk(w.pending.Bytes(), transport.MessageTarget) {
+		if err := w.stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Answer{Answer: part}}); err != nil {
 			return err
 		}
-		w.pending = w.pending[n:]
 	}
-	w.pending, w.sent = nil, time.Now()
+	w.pending, w.sent = bytes.Buffer{}, time.Now() // a new one: gRPC may still hold what was sent
 	return nil
 }

@@ -76,7 +76,7 @@ func (v Volume) Stream(ctx context.Context, ids []bls.ID) iter.Seq2[[]byte, erro
 func (v Volume) records(ids []bls.ID) ([]*blockRecord, error) {
 	records := make([]*blockRecord, len(ids))
 	err := v.store.index.View(func(tx *bbolt.Tx) error {
-		blocks := boltdb.Bucket(tx, volumesBucket, v.id.Path(), blocksBucket)
+		blocks := v.bucket(tx, blocksBucket)
 		for i := range ids {
 			b, err := boltdb.Get(blocks, ids[i][:])
 			if err != nil {

@@ -21,7 +21,7 @@ func TestABatchLosesOnlyWhatIsDamaged(t *testing.T) {
 	must(0, f.commit(written))
 	ids := f.tenant.IDs["file"]
 	must(0, f.store.index.Update(func(tx *bbolt.Tx) error {
-		blocks := boltdb.Bucket(tx, volumesBucket, f.id.Path(), blocksBucket)
+		blocks := f.bucket(tx, blocksBucket)
 		must(0, blocks.Put(ids[corrupt][:], []byte("no checksum")))
 		moved := written[gone].blockRecord
 		moved.at.number += 1000

@@ -73,21 +73,24 @@ func runsOf(at []location) (bounds []int) {
 	return append(bounds, len(at))
 }
 
+// readBetween is readAll for the run at[from:to].
 func (s *segments) readBetween(at []location, from, to int, use func(i int, data []byte)) (err error) {
 	buffer := buffers.Get().(*[]byte)
 	defer buffers.Put(buffer)
-	if *buffer, err = s.readRun(at[from:to], (*buffer)[:0]); err != nil {
-		return err
-	}
-	for i, rest := from, *buffer; i < to && err == nil; i++ {
-		switch size := at[i].size; {
-		case len(*buffer) > 0:
-			use(i, rest[:size:size])
-			rest = rest[size:]
-		case to-from == 1:
-			use(i, nil)
-		default: // a block that is gone must not take its neighbours with it
+	*buffer, err = s.readRun(at[from:to], (*buffer)[:0])
+	switch data := *buffer; {
+	case err != nil:
+	case to-from == 1:
+		use(from, data)
+	case len(data) == 0: // a block that is gone must not take its neighbours with it
+		for i := from; i < to && err == nil; i++ {
 			err = s.readBetween(at, i, i+1, use)
+		}
+	default:
+		for i := from; i < to; i++ {
+			size := at[i].size
+			use(i, data[:size:size])
+			data = data[size:]
 		}
 	}
 	return err
