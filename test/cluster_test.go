@@ -238,3 +238,31 @@ func TestAnotherCheckerTakesOver(t *testing.T) {
 		})
 	}
 }
+
+func TestANodeThatComesBackIsCheckedAndKeepsItsRecord(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	status := s.await("there is a checker", func(status rig.Status) bool { return status.Checker != "" })
+	i := slices.IndexFunc(s.Nodes, func(n *rig.Server) bool { return n.Name() != status.Checker })
+	node := s.Nodes[i]
+	Check(t, node.Flip("d/vm/image", 0))
+	s.operator(3, "check")
+	s.await("all are intact", func(status rig.Status) bool { return status.Verdict == "intact" })
+
+	// The checker must not go by a list of members from before the node came back.
+	for range 3 {
+		Check(t, node.Stop())
+		s.operator(4, "check")
+		s.start(node)
+		s.operator(0, "check")
+	}
+
+	// Catching up with a removal rebuilds no piece.
+	Check(t, node.Stop())
+	s.agent(0, "rm", "d/etc/7")
+	s.start(node)
+	Eventually(t, "it has caught up", func() bool { return strings.Contains(node.Log(), "pieces=0") })
+	share := s.await("it has said so", func(status rig.Status) bool { return !status.Volumes[0].Nodes[i].Mending }).Volumes[0].Nodes[i]
+	if share.Name != node.Name() || share.Rebuilt != 1 {
+		t.Fatalf("the status of %s is %+v", node.Name(), share)
+	}
+}

@@ -52,12 +52,12 @@ type Range struct {
 
 // A Repair is a node's own word on its last catching up or healing.
 type Repair struct {
-	At      time.Time `json:"at"`
-	Working bool      `json:"working,omitempty"`
-	// Pieces includes small files.
-	Pieces    uint64 `json:"pieces"`
-	TreeNodes uint64 `json:"tree_nodes"`
-	Error     string `json:"error,omitempty"`
+	Working bool   `json:"working,omitempty"`
+	Error   string `json:"error,omitempty"`
+	// These three are of the last time that it rebuilt any piece. Pieces includes small files.
+	At        time.Time `json:"at"`
+	Pieces    uint64    `json:"pieces"`
+	TreeNodes uint64    `json:"tree_nodes"`
 	// Answers is the time of the last finding of damage that it has dealt with.
 	Answers  time.Time `json:"answers,omitzero"`
 	Revision int64     `json:"-"`

@@ -94,6 +94,10 @@ func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume
 	if n.remember(v); v.Placement == nil || v.Head == nil && lodged == nil {
 		return errEmpty
 	}
+	// A node may have come back, or moved, since the last heartbeat.
+	if err := n.readMembers(ctx); err != nil {
+		return err
+	}
 	audit := func(int, bool) (cluster.Finding, bool) {
 		return cluster.Finding{State: cluster.Rollback, Error: fmt.Sprintf("the KMC has version %d, which etcd has lost; the tenant's 'tvm-agent recover' ends this", lodged.Version)}, true
 	}

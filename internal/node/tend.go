@@ -95,7 +95,7 @@ func (n *Node) reportOnce(ctx context.Context, s *share, cause error) error {
 
 func (m *mend) runAndReport(last cluster.Repair) error {
 	id, n := m.ID(), m.node
-	if last.At, last.Working = time.Now(), true; last.Error == "" {
+	if last.Working = true; last.Error == "" {
 		if err := n.registry.Report(m.ctx, id, n.name, last); err != nil {
 			return err
 		}
@@ -107,6 +107,9 @@ func (m *mend) runAndReport(last cluster.Repair) error {
 		n.config.Log.Info("mended", "tenant", id.Tenant, "volume", id.Volume, "pieces", m.report.Pieces, "tree_nodes", m.report.TreeNodes)
 	}
 	n.metrics.rebuilt.Add(float64(m.report.Pieces))
+	if m.report.Pieces == 0 { // the last rebuild stays on record
+		m.report.At, m.report.Pieces, m.report.TreeNodes = last.At, last.Pieces, last.TreeNodes
+	}
 	return cmp.Or(err, n.registry.Report(m.ctx, id, n.name, m.report), m.ctx.Err())
 }
 
