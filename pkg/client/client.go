@@ -142,6 +142,10 @@ type Snapshot struct {
 	// Fresh says that the KMC confirmed the server's latest version. Without the
 	// KMC, a server could hide versions that only other agents have seen.
 	Fresh bool
+	// KMCBehind is how many of the server's versions the KMC lacked when the operation ended.
+	// Whoever relies on the KMC would not notice a rollback of those. It is zero if the KMC
+	// could not be asked.
+	KMCBehind uint64
 	// NodesSynced of a cluster's NodesTotal have acknowledged the version that the operation made.
 	// Both are zero if it made none, and on a single server.
 	NodesSynced, NodesTotal int
