@@ -1,0 +1,50 @@
+package client
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A VersionSet is some versions of a volume, written as ascending runs: "1-3, 7".
+// It is a string so that a Damage stays comparable, and small however many versions share it.
+type VersionSet string
+
+// versionSetOf takes versions in any order, and with repeats.
+func versionSetOf(versions ...uint64) VersionSet {
+	versions = slices.Compact(slices.Sorted(slices.Values(versions)))
+	var runs []string
+	for first := 0; first < len(versions); {
+		last := first
+		for last+1 < len(versions) && versions[last+1] == versions[last]+1 {
+			last++
+		}
+		run := strconv.FormatUint(versions[first], 10)
+		if last > first {
+			run += "-" + strconv.FormatUint(versions[last], 10)
+		}
+		runs = append(runs, run)
+		first = last + 1
+	}
+	return VersionSet(strings.Join(runs, ", "))
+}
+
+// List returns the versions in ascending order. It leaves out a run that is malformed.
+func (s VersionSet) List() []uint64 {
+	var versions []uint64
+	for run := range strings.SplitSeq(string(s), ", ") {
+		from, to, isRange := strings.Cut(run, "-")
+		if !isRange {
+			to = from
+		}
+		first, errFirst := strconv.ParseUint(from, 10, 63)
+		last, errLast := strconv.ParseUint(to, 10, 63)
+		if errFirst != nil || errLast != nil {
+			continue
+		}
+		for version := first; version <= last; version++ {
+			versions = append(versions, version)
+		}
+	}
+	return versions
+}
