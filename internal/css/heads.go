@@ -138,18 +138,18 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 // CheckReplaceable refuses a chain that would overwrite heads, unless the KMC has one of it in
 // their place. A tenant could otherwise lodge an overwritten one, and its auditors would see a rollback.
 func (s *Server) CheckReplaceable(ctx context.Context, id volume.ID, chain []*volume.SignedHead) error {
-	has := func(head *volume.SignedHead) bool {
-		return slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == head.Hash })
+	has := func(hash digest.Hash) bool {
+		return slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == hash })
 	}
 	latest, err := s.store.Volume(id).Latest()
-	if latest == nil || latest.Version < chain[0].Version || has(latest) {
+	if latest == nil || latest.Version < chain[0].Version || has(latest.Hash) {
 		return err
 	}
-	lodged, err := s.Lodged(ctx, id)
+	lodged, err := s.Lodged(ctx, id, latest)
 	if err != nil {
 		return err
 	}
-	if lodged != nil && has(lodged) {
+	if lodged != nil && has(lodged.Hash) {
 		// That the KMC has a head of this server's own history decides nothing.
 		own, _, err := s.store.Volume(id).Heads(lodged.Version, 1)
 		if err != nil || own[0].Hash != lodged.Hash {
@@ -157,15 +157,4 @@ func (s *Server) CheckReplaceable(ctx context.Context, id volume.ID, chain []*vo
 		}
 	}
 	return status.Errorf(codes.FailedPrecondition, "the heads would replace version %d, and the KMC has none of them in its place", latest.Version)
-}
-
-// Lodged returns the KMC's head of a volume, or nil.
-func (s *Server) Lodged(ctx context.Context, id volume.ID) (*volume.SignedHead, error) {
-	ctx, cancel := context.WithTimeout(ctx, kmcWait)
-	defer cancel()
-	resp, err := s.kmc.GetHead(ctx, &pb.GetHeadRequest{Volume: &pb.VolumeRef{Tenant: id.Tenant, Volume: id.Volume}}, grpc.WaitForReady(true))
-	if len(resp.GetHead()) == 0 {
-		return nil, transport.Explain("the KMC", err)
-	}
-	return volume.ParseHead(resp.GetHead())
 }

@@ -3,7 +3,7 @@ package kmc
 import (
 	"bytes"
 	"context"
-	"errors"
+	"time"
 
 	"go.etcd.io/bbolt"
 	"google.golang.org/grpc/codes"
@@ -23,12 +23,21 @@ func (s *Server) GetHead(ctx context.Context, req *pb.GetHeadRequest) (resp *pb.
 	if err != nil {
 		return nil, err
 	}
+	role := transport.Caller(ctx).Role
 	err = s.db.View(func(tx *bbolt.Tx) (err error) {
 		resp, err = readLatest(tx, id)
+		if err != nil || role != pki.Tenant || req.GetAgeSeconds() == 0 {
+			return err
+		}
+		aged, err := agedVersion(tx, resp.GetHead(), req.GetAgeSeconds(), time.Now())
+		resp.AgedVersion = &aged
 		return err
 	})
 	if err != nil {
 		return nil, err
+	}
+	if role == pki.Server {
+		return s.headForServer(ctx, resp, req.GetKnownHead())
 	}
 	t, err := s.tenant(id.Tenant)
 	if err != nil {
@@ -71,7 +80,7 @@ func readLatest(tx *bbolt.Tx, id volume.ID) (*pb.GetHeadResponse, error) {
 		return nil, err
 	}
 	latest := new(pb.GetHeadResponse)
-	return latest, proto.Unmarshal(b, latest)
+	return latest, proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(b, latest)
 }
 
 // ListHeads implements the service.
@@ -104,25 +113,29 @@ func (s *Server) LodgeHeads(ctx context.Context, req *pb.LodgeHeadsRequest) (*pb
 		return nil, transport.Invalid(err)
 	}
 	last := chain[len(chain)-1]
-	if err := s.checkHead(last, req.GetReceipt()); err != nil {
+	receipt, err := s.checkHead(last, req.GetReceipt())
+	if err != nil {
 		return nil, err
 	}
-	record, err := proto.Marshal(&pb.GetHeadResponse{Head: last.Bytes, Receipt: req.GetReceipt()})
+	record, err := proto.Marshal(&pb.GetHeadResponse{Head: last.Bytes, Receipt: receipt})
 	if err != nil {
 		return nil, err
 	}
 	return &pb.LodgeHeadsResponse{}, s.db.Update(func(tx *bbolt.Tx) error { return extend(tx, chain, record) })
 }
 
-// checkHead checks both signatures. Without the receipt, a tenant could lodge a
-// head that the server never saw, and have it accused of a rollback.
-func (s *Server) checkHead(head *volume.SignedHead, receipt *pb.Endorsement) error {
+// checkHead checks both signatures, and returns the receipt to keep. Without a receipt, a
+// tenant could lodge a head that the server never saw, and have it accused of a rollback.
+func (s *Server) checkHead(head *volume.SignedHead, receipt *pb.Endorsement) (*pb.Endorsement, error) {
 	t, err := s.tenant(head.Tenant)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	_, err = pki.Receipt(head.Hash).Check(receipt, s.authority.Certificate, pki.Party{Role: pki.Server})
-	return transport.Invalid(errors.Join(err, head.Verify(t.key(head.KeyEpoch)...)))
+	if err := head.Verify(t.key(head.KeyEpoch)...); err != nil {
+		return nil, transport.Invalid(err)
+	}
+	receipt, _, err = pki.Receipt(head.Hash).Accept(receipt, s.authority.Certificate, pki.Party{Role: pki.Server})
+	return receipt, transport.Invalid(err)
 }
 
 // extend records the heads of chain that are new. Those that are not must match.
@@ -150,6 +163,9 @@ func extend(tx *bbolt.Tx, chain []*volume.SignedHead, record []byte) error {
 		case latest == nil && head.Version == 1, latest != nil && head.Follows(latest):
 			latest = head
 			if err := boltdb.Put(heads, boltdb.Number(head.Version), head.Bytes); err != nil {
+				return err
+			}
+			if err := recordTime(tx, head, time.Now()); err != nil {
 				return err
 			}
 		case latest == nil || head.Version > latest.Version+1:

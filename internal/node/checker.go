@@ -86,7 +86,7 @@ var errEmpty = errors.New("the volume has no version")
 
 func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume.ID) error {
 	// The KMC comes first, so a version that is made meanwhile only makes etcd look newer.
-	lodged, _ := n.server.Lodged(ctx, id) // without it, a rollback is left for tenants to catch
+	lodged, _ := n.lodged(ctx, id) // without it, a rollback is left for tenants to catch
 	v, err := n.read(ctx, id)
 	if err != nil {
 		return err

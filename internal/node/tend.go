@@ -53,7 +53,7 @@ func (n *Node) takeOver(ctx context.Context, id volume.ID) error {
 	if err != nil || before.placement == nil {
 		return err
 	}
-	lodged, err := n.server.Lodged(ctx, id)
+	lodged, err := n.lodged(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (n *Node) takeOver(ctx context.Context, id volume.ID) error {
 		return err // the watch brings the volume back
 	}
 	latest, err := s.Latest()
-	if slices.Sort(versions); err == nil && (!s.has(lodged) || len(versions) > 0 && versions[(len(versions)-1)/2] > cmp.Or(latest, new(volume.SignedHead)).Version) {
+	if slices.Sort(versions); err == nil && (!s.hasLodged(lodged) || len(versions) > 0 && versions[(len(versions)-1)/2] > cmp.Or(latest, new(volume.SignedHead)).Version) {
 		err = errors.New("etcd has lost the latest version, so no piece moves until the tenant has run 'tvm-agent recover'")
 		return errors.Join(err, n.reportOnce(ctx, s, err))
 	}

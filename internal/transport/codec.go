@@ -19,8 +19,12 @@ const (
 	maxFields = bulkFloor / 2
 )
 
-// A codec is gRPC's protobuf codec, but for where it finds buffers. gRPC zeroes a
-// whole megabyte for each message over 32 KiB, only to overwrite it.
+// knownFields drops the fields that this release does not know. Nobody has checked them, and
+// protobuf would write them again wherever a part of the message is stored or passed on.
+var knownFields = proto.UnmarshalOptions{DiscardUnknown: true}
+
+// A codec is gRPC's protobuf codec, but for unknown fields and for where it finds buffers.
+// gRPC zeroes a whole megabyte for each message over 32 KiB, only to overwrite it.
 type codec struct{ encoding.CodecV2 }
 
 func newCodec() codec { return codec{encoding.GetCodecV2(protocodec.Name)} }
@@ -53,11 +57,11 @@ func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 
 func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
 	message, ok := v.(proto.Message)
-	if !ok || data.Len() < bulkFloor {
+	if !ok {
 		return c.CodecV2.Unmarshal(data, v)
 	}
 	var pool mem.BufferPool = bulk
-	if data.Len() > bulkSize {
+	if data.Len() < bulkFloor || data.Len() > bulkSize {
 		pool = mem.DefaultBufferPool()
 	}
 	b := data.MaterializeToBuffer(pool)
@@ -70,7 +74,7 @@ func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
 	if err != nil {
 		return err
 	}
-	return proto.Unmarshal(b.ReadOnlyData(), message)
+	return knownFields.Unmarshal(b.ReadOnlyData(), message)
 }
 
 // checkFields refuses a list of countless empty elements, each of which would take sixty times

@@ -46,7 +46,7 @@ func decodeInPlace(b []byte, message proto.Message) (err error) {
 			m.Blocks = append(m.Blocks, block)
 		}
 	default:
-		err = proto.Unmarshal(b, message)
+		err = knownFields.Unmarshal(b, message)
 	}
 	return err
 }
@@ -69,5 +69,5 @@ func decodeBut(b []byte, m proto.Message, field protoreflect.Name) (values [][]b
 		}
 		b = b[n:]
 	}
-	return values, proto.Unmarshal(rest, m)
+	return values, knownFields.Unmarshal(rest, m)
 }

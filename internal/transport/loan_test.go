@@ -52,7 +52,7 @@ func FuzzDecodeInPlace(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		for _, got := range []proto.Message{new(pb.UploadRequest), new(pb.GetBlocksResponse)} {
 			want := proto.Clone(got)
-			errGot, errWant := decodeInPlace(bytes.Clone(b), got), proto.Unmarshal(b, want)
+			errGot, errWant := decodeInPlace(bytes.Clone(b), got), knownFields.Unmarshal(b, want)
 			if (errGot == nil) != (errWant == nil) || errGot == nil && !proto.Equal(got, want) {
 				t.Fatalf("got %v (%v), want %v (%v)", got, errGot, want, errWant)
 			}

@@ -913,8 +913,12 @@ func (x *SnapshotResponse) GetData() []byte {
 }
 
 type GetHeadRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	// From a node of a cluster: any head of the volume, to show that it has a part in it.
+	KnownHead []byte `protobuf:"bytes,2,opt,name=known_head,json=knownHead,proto3" json:"known_head,omitempty"`
+	// From the tenant, to ask for aged_version.
+	AgeSeconds    uint64 `protobuf:"varint,3,opt,name=age_seconds,json=ageSeconds,proto3" json:"age_seconds,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -956,6 +960,20 @@ func (x *GetHeadRequest) GetVolume() *VolumeRef {
 	return nil
 }
 
+func (x *GetHeadRequest) GetKnownHead() []byte {
+	if x != nil {
+		return x.KnownHead
+	}
+	return nil
+}
+
+func (x *GetHeadRequest) GetAgeSeconds() uint64 {
+	if x != nil {
+		return x.AgeSeconds
+	}
+	return 0
+}
+
 type GetHeadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty if none was lodged.
@@ -966,8 +984,13 @@ type GetHeadResponse struct {
 	KeyEpoch uint32 `protobuf:"varint,3,opt,name=key_epoch,json=keyEpoch,proto3" json:"key_epoch,omitempty"`
 	// The key ids of the servers that are revoked.
 	RevokedServers [][]byte `protobuf:"bytes,4,rep,name=revoked_servers,json=revokedServers,proto3" json:"revoked_servers,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// For a server: the head's version and hash.
+	Version uint64 `protobuf:"varint,5,opt,name=version,proto3" json:"version,omitempty"`
+	Hash    []byte `protobuf:"bytes,6,opt,name=hash,proto3" json:"hash,omitempty"`
+	// The latest kept version that the KMC has had for age_seconds by its own clock, or zero.
+	AgedVersion   *uint64 `protobuf:"varint,7,opt,name=aged_version,json=agedVersion,proto3,oneof" json:"aged_version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetHeadResponse) Reset() {
@@ -1026,6 +1049,27 @@ func (x *GetHeadResponse) GetRevokedServers() [][]byte {
 		return x.RevokedServers
 	}
 	return nil
+}
+
+func (x *GetHeadResponse) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *GetHeadResponse) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
+func (x *GetHeadResponse) GetAgedVersion() uint64 {
+	if x != nil && x.AgedVersion != nil {
+		return *x.AgedVersion
+	}
+	return 0
 }
 
 type ListHeadsRequest struct {
@@ -1268,14 +1312,22 @@ const file_holdfast_v1_key_proto_rawDesc = "" +
 	"\akey_ids\x18\x01 \x03(\fR\x06keyIds\"\x11\n" +
 	"\x0fSnapshotRequest\"&\n" +
 	"\x10SnapshotResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\"@\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"\x80\x01\n" +
 	"\x0eGetHeadRequest\x12.\n" +
-	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\"\x9f\x01\n" +
+	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x1d\n" +
+	"\n" +
+	"known_head\x18\x02 \x01(\fR\tknownHead\x12\x1f\n" +
+	"\vage_seconds\x18\x03 \x01(\x04R\n" +
+	"ageSeconds\"\x86\x02\n" +
 	"\x0fGetHeadResponse\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\fR\x04head\x122\n" +
 	"\areceipt\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\x12\x1b\n" +
 	"\tkey_epoch\x18\x03 \x01(\rR\bkeyEpoch\x12'\n" +
-	"\x0frevoked_servers\x18\x04 \x03(\fR\x0erevokedServers\"e\n" +
+	"\x0frevoked_servers\x18\x04 \x03(\fR\x0erevokedServers\x12\x18\n" +
+	"\aversion\x18\x05 \x01(\x04R\aversion\x12\x12\n" +
+	"\x04hash\x18\x06 \x01(\fR\x04hash\x12&\n" +
+	"\faged_version\x18\a \x01(\x04H\x00R\vagedVersion\x88\x01\x01B\x0f\n" +
+	"\r_aged_version\"e\n" +
 	"\x10ListHeadsRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12!\n" +
 	"\ffrom_version\x18\x02 \x01(\x04R\vfromVersion\")\n" +
@@ -1395,6 +1447,7 @@ func file_holdfast_v1_key_proto_init() {
 		return
 	}
 	file_holdfast_v1_types_proto_init()
+	file_holdfast_v1_key_proto_msgTypes[21].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -64,7 +64,8 @@ type KeyServiceClient interface {
 	ListRevoked(ctx context.Context, in *ListRevokedRequest, opts ...grpc.CallOption) (*ListRevokedResponse, error)
 	// Snapshot returns a copy of the database, to the holder of the master key.
 	Snapshot(ctx context.Context, in *SnapshotRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotResponse], error)
-	// GetHead returns the latest head that was lodged for a volume.
+	// GetHead returns the latest head that was lodged for a volume. A server gets it
+	// only if it signed the receipt. Another node of a sharded volume gets the version and hash.
 	GetHead(ctx context.Context, in *GetHeadRequest, opts ...grpc.CallOption) (*GetHeadResponse, error)
 	// ListHeads returns lodged heads, for a server that has rolled them back.
 	ListHeads(ctx context.Context, in *ListHeadsRequest, opts ...grpc.CallOption) (*ListHeadsResponse, error)
@@ -251,7 +252,8 @@ type KeyServiceServer interface {
 	ListRevoked(context.Context, *ListRevokedRequest) (*ListRevokedResponse, error)
 	// Snapshot returns a copy of the database, to the holder of the master key.
 	Snapshot(*SnapshotRequest, grpc.ServerStreamingServer[SnapshotResponse]) error
-	// GetHead returns the latest head that was lodged for a volume.
+	// GetHead returns the latest head that was lodged for a volume. A server gets it
+	// only if it signed the receipt. Another node of a sharded volume gets the version and hash.
 	GetHead(context.Context, *GetHeadRequest) (*GetHeadResponse, error)
 	// ListHeads returns lodged heads, for a server that has rolled them back.
 	ListHeads(context.Context, *ListHeadsRequest) (*ListHeadsResponse, error)

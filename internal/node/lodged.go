@@ -1,0 +1,53 @@
+package node
+
+import (
+	"context"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/css"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// lodged returns the KMC's head of a volume, or nil if it has none.
+func (n *Node) lodged(ctx context.Context, id volume.ID) (*css.LodgedHead, error) {
+	return n.server.Lodged(ctx, id, n.anyHead(ctx, id))
+}
+
+// anyHead finds a head of the volume to show the KMC, or nil. The checker need not hold
+// the volume, and etcd may have lost its head, so the holders are asked last.
+func (n *Node) anyHead(ctx context.Context, id volume.ID) *volume.SignedHead {
+	if own, _ := n.store.Volume(id).Latest(); own != nil {
+		return own
+	}
+	v, err := n.read(ctx, id)
+	if err != nil {
+		return nil
+	}
+	if v.Head != nil || v.Placement == nil {
+		return v.Head
+	}
+	var found *volume.SignedHead
+	for _, name := range v.Placement.Holders {
+		p := n.peer(name, id)
+		p.call(ctx, func(ctx context.Context, _ func()) error {
+			resp, err := p.storage.GetHeads(ctx, &pb.GetHeadsRequest{Volume: p.ref})
+			if chain, _ := volume.ParseChain(id, resp.GetHeads()); chain != nil {
+				found = chain[0]
+			}
+			return err
+		})
+		if found != nil {
+			break
+		}
+	}
+	return found
+}
+
+// hasLodged reports whether the node's own history has the KMC's head. It holds for nil.
+func (s *share) hasLodged(lodged *css.LodgedHead) bool {
+	if lodged == nil {
+		return true
+	}
+	heads, _, _ := s.Heads(lodged.Version, 1) // on an error it is not known to
+	return len(heads) == 1 && heads[0].Hash == lodged.Hash
+}
