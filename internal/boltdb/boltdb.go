@@ -53,6 +53,9 @@ type DB struct {
 	// unsure is the header of the last commit, if that shows although its sync failed.
 	unsure  atomic.Pointer[header]
 	checked bool // by checkWritable
+	// sizeSynced is false while a commit that failed, or an earlier process, may have
+	// left the file with a size that is not durable.
+	sizeSynced bool
 }
 
 // Open opens a file that Create made, with the given kind and format version.
@@ -71,8 +74,7 @@ func open(path string, mode Mode, create int) (*DB, error) {
 	db := &DB{path: path}
 	options := &bbolt.Options{
 		ReadOnly: mode == ReadOnly, Timeout: lockWait, NoStatistics: true, PageSize: pageSize,
-		// On Linux, the fdatasync of each commit covers the file's new size.
-		NoGrowSync:   runtime.GOOS == "linux",
+		// NoGrowSync stays off: bbolt calls it unsafe on ext3 and ext4.
 		FreelistType: bbolt.FreelistMapType,
 		OpenFile: func(name string, flag int, perm os.FileMode) (_ *os.File, err error) {
 			if db.file, err = os.OpenFile(name, flag&^os.O_CREATE|create, perm); err != nil {
@@ -214,20 +216,28 @@ func (db *DB) Update(write func(*bbolt.Tx) error) error {
 		return db.describe(err)
 	}
 	db.checked = true
+	if err := db.syncSize(); err != nil {
+		return err
+	}
 	id := 0
 	err := db.risk(func() error {
 		return db.bolt.Update(func(tx *bbolt.Tx) error {
 			id = tx.ID()
 			_, err := guard(func() error { return write(tx) })
+			if err == nil { // the commit follows, and may grow the file
+				db.sizeSynced = false
+			}
 			return err
 		})
 	})
-	if err != nil {
+	if err == nil {
+		db.sizeSynced = true
+	} else {
 		if current, _, unread := readHeaders(db.file); unread == nil && current.transaction() == uint64(id) {
 			db.unsure.Store(&current)
 		}
 	}
-	return db.describe(err)
+	return db.describe(unflattenFull(err))
 }
 
 // settle makes an unsure commit durable. bbolt has already freed the pages of the tree before

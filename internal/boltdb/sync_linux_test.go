@@ -17,10 +17,16 @@ import (
 // pages and then its header.
 func failSync(t *testing.T, n int, do func() error) error {
 	t.Helper()
+	return failCall(t, unix.SYS_FDATASYNC, n, unix.EIO, do)
+}
+
+// failCall is failSync for any system call that can be left out.
+func failCall(t *testing.T, number uint32, n int, cause unix.Errno, do func() error) error {
+	t.Helper()
 	listeners, done := make(chan int), make(chan error, 1)
 	go func() {
 		runtime.LockOSThread() // never unlocked, so the filter ends with the goroutine
-		listener, err := filterSyncs()
+		listener, err := filterCalls(number)
 		if listeners <- listener; err == nil {
 			err = do()
 		}
@@ -48,7 +54,7 @@ func failSync(t *testing.T, n int, do func() error) error {
 			errno, _ int32
 		}{id: call[0]}
 		if n == 1 {
-			reply.errno = -int32(unix.EIO)
+			reply.errno = -int32(cause)
 		}
 		if ioctl(unix.SECCOMP_IOCTL_NOTIF_SEND, unsafe.Pointer(&reply)) { // else a signal has made it come again
 			n--
@@ -57,10 +63,10 @@ func failSync(t *testing.T, n int, do func() error) error {
 	return <-done
 }
 
-func filterSyncs() (listener int, _ error) {
+func filterCalls(number uint32) (listener int, _ error) {
 	program := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the call's number
-		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: unix.SYS_FDATASYNC, Jt: 1},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: number, Jt: 1},
 		{Code: unix.BPF_RET, K: unix.SECCOMP_RET_ALLOW},
 		{Code: unix.BPF_RET, K: unix.SECCOMP_RET_USER_NOTIF},
 	}
