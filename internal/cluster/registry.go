@@ -11,6 +11,9 @@
 //	volumes/TENANT/VOLUME/request      an operator wants it checked
 //	volumes/TENANT/VOLUME/finding/NODE what the checker found
 //	volumes/TENANT/VOLUME/repair/NODE  what the node did about it
+//	volumes/TENANT/VOLUME/version/NODE the node's latest version, while that is not etcd's
+//	unsharded/NODE/listed              the node has listed the volumes that live on it alone
+//	unsharded/NODE/volume/TENANT/VOLUME one of those
 //	checker/LEASE                      the election
 //
 // Values other than the head are JSON. The version in the prefix is that of them all.
@@ -37,6 +40,7 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/status"
 
@@ -50,9 +54,6 @@ const (
 	volumesKey = root + "volumes/"
 	checkerKey = root + "checker"
 
-	// callWait bounds every call: the client would otherwise wait for etcd to come back.
-	callWait    = 3 * time.Second
-	leaderPause = 25 * time.Millisecond
 	keysPerPage = 1000
 )
 
@@ -130,10 +131,12 @@ func Open(config Config) (*Registry, error) {
 	}
 	r := &Registry{name: "etcd at " + strings.Join(config.Endpoints, ", ")}
 	r.client, err = clientv3.New(clientv3.Config{
-		Endpoints: config.Endpoints, TLS: security, Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: callWait,
+		Endpoints: config.Endpoints, TLS: security, Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: attemptWait,
+		MaxUnaryRetries: 1, // that is one attempt: retry does the repeating
 		DialOptions: []grpc.DialOption{
+			grpc.WithNoProxy(), // HTTPS_PROXY is meant for other traffic
 			// By default gRPC waits up to two minutes between attempts.
-			grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, MaxDelay: time.Second}, MinConnectTimeout: callWait}),
+			grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, MaxDelay: time.Second}, MinConnectTimeout: attemptWait}),
 			grpc.WithChainUnaryInterceptor(r.noteCause),
 		},
 	})
@@ -142,7 +145,7 @@ func Open(config Config) (*Registry, error) {
 
 func (r *Registry) noteCause(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 	err := invoke(ctx, method, req, reply, conn, options...)
-	if err != nil {
+	if err != nil && status.Code(err) != codes.Canceled { // which is our own doing
 		r.cause.Store(new(status.Convert(err).Message()))
 	}
 	return err
@@ -170,41 +173,6 @@ func (r *Registry) explain(err error) error {
 	return fmt.Errorf("%w from %s: %s", transport.ErrUnreachable, r.name, text)
 }
 
-// withLeader repeats call, until ctx ends, while it lands on a member that has no leader. Such a
-// member would otherwise sit on the call until it times out. It refuses before it does anything,
-// so a write is safe to repeat, and the next attempt goes to the next member.
-func withLeader(ctx context.Context, call func(context.Context) error) error {
-	for ctx := clientv3.WithRequireLeader(ctx); ; {
-		err := call(ctx)
-		if !errors.Is(err, rpctypes.ErrNoLeader) {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return err
-		case <-time.After(leaderPause):
-		}
-	}
-}
-
-// ErrChanged means that a record is no longer what was read.
-var ErrChanged = errors.New("the record in etcd has changed meanwhile")
-
-// change applies ops if all conditions hold. After any other error it may still have.
-func (r *Registry) change(ctx context.Context, conditions []clientv3.Cmp, ops ...clientv3.Op) error {
-	ctx, cancel := context.WithTimeout(ctx, callWait)
-	defer cancel()
-	var resp *clientv3.TxnResponse
-	err := withLeader(ctx, func(ctx context.Context) (err error) {
-		resp, err = r.client.Txn(ctx).If(conditions...).Then(ops...).Commit()
-		return err
-	})
-	if err == nil && !resp.Succeeded {
-		return ErrChanged
-	}
-	return r.explain(err)
-}
-
 func putJSON(key string, value any) clientv3.Op {
 	b, _ := json.Marshal(value) // the records have only plain fields
 	return clientv3.OpPut(key, string(b))
@@ -213,9 +181,12 @@ func putJSON(key string, value any) clientv3.Op {
 // scan visits the keys with a prefix, without it, as of one revision. Reads are linearizable.
 func (r *Registry) scan(ctx context.Context, prefix string, visit func(key string, kv *mvccpb.KeyValue)) (revision int64, _ error) {
 	for from := prefix; ; {
-		ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), callWait) // the client repeats a read itself
-		resp, err := r.client.Get(ctx, from, clientv3.WithRange(clientv3.GetPrefixRangeEnd(prefix)), clientv3.WithLimit(keysPerPage), clientv3.WithRev(revision))
-		if cancel(); err != nil {
+		page := clientv3.OpGet(from, clientv3.WithRange(clientv3.GetPrefixRangeEnd(prefix)), clientv3.WithLimit(keysPerPage), clientv3.WithRev(revision))
+		resp, err := retry(ctx, r, func(ctx context.Context) (*clientv3.GetResponse, error) {
+			resp, err := r.client.Do(ctx, page)
+			return resp.Get(), err
+		})
+		if err != nil {
 			return 0, r.explain(err)
 		}
 		for _, kv := range resp.Kvs {
