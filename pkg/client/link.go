@@ -40,6 +40,16 @@ type link struct {
 // absence returns why the link has ended, or nil.
 func (l *link) absence() error { return context.Cause(l.ctx) }
 
+// lease keeps the server's garbage collection away from a volume until the link ends.
+func (l *link) lease(ref *pb.VolumeRef) error {
+	hold, err := l.css.Hold(l.ctx, &pb.HoldRequest{Volume: ref})
+	if err != nil {
+		return err
+	}
+	_, err = hold.Recv()
+	return err
+}
+
 func (s *session) dial(e endpoint) *link {
 	if l := s.links[e]; l != nil {
 		return l
@@ -93,7 +103,7 @@ func together(links []*link, lag time.Duration, do func(i int) error) []error {
 			}
 		case <-late:
 			for i := range pending {
-				links[i].leave(fmt.Errorf("%w from %v at %s, %v after the other nodes", ErrUnreachable, links[i].Party, links[i].address, lag))
+				links[i].leave(lateError{links[i].endpoint, lag})
 			}
 		}
 	}
