@@ -41,6 +41,8 @@ type settings struct {
 	CSS     string `json:"css"`
 	Server  string `json:"server"`
 	OwnKeys bool   `json:"own_keys,omitempty"`
+	// Nodes are all addresses that were given, if there were several. CSS is that of Server.
+	Nodes []string `json:"nodes,omitempty"`
 }
 
 func (s *settings) read(dir string) error {
