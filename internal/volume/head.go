@@ -32,7 +32,7 @@ type Head struct {
 	ID
 	Version  uint64      // the first is 1
 	Previous digest.Hash // zero for the first
-	Time     time.Time   // for people; it decides nothing
+	Time     time.Time   // by the writer's clock, which alone decides nothing
 	KeyEpoch uint32
 	Params   Params
 	Catalog  bplusht.Root

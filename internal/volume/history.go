@@ -129,20 +129,20 @@ func (k *Kept) ExpireThrough(version uint64) {
 	}
 }
 
-// Expire applies the retention at the head's time. at returns any earlier version
-// that is kept.
-func (h *Head) Expire(at func(version uint64) *Head) {
+// Expire applies the retention. at returns any earlier version that is kept. aged is the
+// latest version that is known to be as old as the retention's Age.
+func (h *Head) Expire(at func(version uint64) *Head, aged uint64) {
 	rule := h.Kept.Retention
 	if rule == (Retention{}) {
 		return
 	}
-	var later uint64    // states after the one at hand
-	var ended time.Time // when the next of those began
+	var later uint64   // states after the one at hand
+	var endedBy uint64 // the version that began the next of those
 	for version := h.Version; version > h.Kept.Expired; version-- {
 		if !h.Kept.Has(version) {
 			continue
 		}
-		if later >= max(rule.States, 1) && (rule.Age == 0 || h.Time.Sub(ended) >= rule.Age) {
+		if later >= max(rule.States, 1) && (rule.Age == 0 || endedBy <= aged) {
 			h.Kept.ExpireThrough(version)
 			return
 		}
@@ -151,9 +151,35 @@ func (h *Head) Expire(at func(version uint64) *Head) {
 			head = at(version)
 		}
 		if head.Change.Op.ChangesFiles() {
-			later, ended = later+1, head.Time
+			later++
+			endedBy = version
 		}
 	}
+}
+
+// clockSkew is how far the clocks of two writers may differ without either being wrong.
+const clockSkew = 5 * time.Minute
+
+// Aged returns the latest version before h that, by the times in the heads, was made at least
+// the retention's Age before now. It is zero if there is none.
+//
+// A head that is dated before an earlier one, or after now, is from a wrong clock. Its age shows
+// only once a later head is old enough.
+func (h *Head) Aged(at func(version uint64) *Head, now time.Time) (aged uint64) {
+	var latest time.Time // of the heads so far
+	for version := h.Kept.Expired + 1; version < h.Version; version++ {
+		made := at(version).Time
+		if made.After(now) || made.Before(latest.Add(-clockSkew)) {
+			continue
+		}
+		if made.After(latest) {
+			latest = made
+		}
+		if now.Sub(latest) >= h.Kept.Retention.Age {
+			aged = version
+		}
+	}
+	return aged
 }
 
 func (k Kept) append(b []byte) []byte {

@@ -32,8 +32,30 @@ func TestExpire(t *testing.T) {
 	} {
 		h := at(8)
 		h.Kept = c.kept
-		if h.Expire(at); h.Kept.Expired != c.want || !h.Kept.within(c.kept) {
+		h.Expire(at, h.Aged(at, h.Time))
+		if h.Kept.Expired != c.want || !h.Kept.within(c.kept) {
 			t.Errorf("%+v becomes %+v, want %d expired", c.kept, h.Kept, c.want)
+		}
+	}
+}
+
+func TestAHeadFromAWrongClockShowsNoAge(t *testing.T) {
+	const now = 100
+	for name, c := range map[string]struct {
+		days []int64 // of versions 1 on
+		want uint64
+	}{
+		"all right":               {[]int64{10, 60, 70, 90}, 3},
+		"one early":               {[]int64{80, 90, 0, 95}, 0},
+		"several early":           {[]int64{60, 0, 1, 2}, 1},
+		"early, then old enough":  {[]int64{50, 0, 60, 90}, 3},
+		"late":                    {[]int64{80, 9000, 90}, 0},
+		"late does not block age": {[]int64{10, 9000, 60, 90}, 3},
+	} {
+		at := func(version uint64) *Head { return &Head{Time: time.Unix(c.days[version-1]*86400, 0)} }
+		h := Head{Version: uint64(len(c.days) + 1), Kept: Kept{Retention: Retention{Age: 30 * 24 * time.Hour}}}
+		if got := h.Aged(at, time.Unix(now*86400, 0)); got != c.want {
+			t.Errorf("%s: version %d counts as old enough, want %d", name, got, c.want)
 		}
 	}
 }

@@ -209,7 +209,7 @@ func TestCheatsWithHeads(t *testing.T) {
 	}{
 		"old head":          {func(r *pb.GetHeadsResponse) { r.Heads, r.Receipt = first.GetHeads(), first.GetReceipt() }, client.Rollback},
 		"no volume":         {func(r *pb.GetHeadsResponse) { r.Heads = nil }, client.Rollback},
-		"no ancestors":      {func(r *pb.GetHeadsResponse) { r.Heads = r.Heads[2:] }, client.Rollback},
+		"no ancestors":      {func(r *pb.GetHeadsResponse) { r.Heads = r.Heads[2:] }, client.Damaged},
 		"gap":               {func(r *pb.GetHeadsResponse) { r.Heads = slices.Delete(r.Heads, 1, 2) }, client.Damaged},
 		"spoiled signature": {func(r *pb.GetHeadsResponse) { r.Heads[1][len(r.Heads[1])-1] ^= 1 }, client.Damaged},
 		"no receipt":        {func(r *pb.GetHeadsResponse) { r.Receipt = first.GetReceipt() }, client.Damaged},

@@ -54,6 +54,8 @@ type Client struct {
 	settings settings
 	identity *pki.Identity
 	keyrings sync.Map // tenant → *keyring
+	// now dates new versions.
+	now func() time.Time
 
 	kmcConn *grpc.ClientConn
 	kmc     pb.KeyServiceClient
@@ -62,7 +64,7 @@ type Client struct {
 
 // Open opens the folder that Enroll has filled. It calls no server yet.
 func Open(dir string, options Options) (*Client, error) {
-	c := &Client{dir: dir, options: options}
+	c := &Client{dir: dir, options: options, now: time.Now}
 	if c.options.Warn == nil {
 		c.options.Warn = func(error) {}
 	}
@@ -117,6 +119,8 @@ type Volume struct {
 	id     volume.ID
 	// wanted is for a put that may make the volume.
 	wanted volume.Shards
+	// readsOnly is set on the copy that a get works with.
+	readsOnly bool
 }
 
 // Volume returns the tenant's volume of that name. It calls no server.

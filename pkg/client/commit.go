@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,14 +30,16 @@ type draft struct {
 	flushed uint64
 	// force makes a version even without edits.
 	force bool
+	// clockJumped says that the retention was applied at the time of the version before.
+	clockJumped bool
 }
 
 func (s *session) newDraft(params volume.Params, change volume.Change) *draft {
 	d := &draft{session: s}
 	if s.head != nil {
-		d.head = s.head.Next(time.Now(), change)
+		d.head = s.head.Next(s.client.now(), change)
 	} else {
-		d.head = volume.Head{ID: s.id, Version: 1, Time: time.Now(), Params: params, Change: change}
+		d.head = volume.Head{ID: s.id, Version: 1, Time: s.client.now(), Params: params, Change: change}
 	}
 	d.head.KeyEpoch = s.epoch()
 	if s.recovery != nil {
@@ -46,19 +47,6 @@ func (s *session) newDraft(params volume.Params, change volume.Change) *draft {
 	}
 	d.Index = volume.OpenIndex(s.nodes, &d.head)
 	return d
-}
-
-// expire applies the volume's retention.
-func (d *draft) expire() error {
-	s := d.session
-	if d.head.Kept.Retention == (volume.Retention{}) || s.head == nil || s.recovery != nil {
-		return nil
-	}
-	if err := s.reachBack(d.head.Kept.Expired + 1); err != nil {
-		return err
-	}
-	d.head.Expire(func(version uint64) *volume.Head { return &s.history.at(version).Head })
-	return nil
 }
 
 // flush uploads the new nodes, and waits until the server has synced everything.
@@ -104,7 +92,10 @@ func (s *session) commit(params volume.Params, change volume.Change, edit func(*
 		if d.Edits() == 0 && !d.force {
 			return 0, s.upload.finish() // what was sent may have healed something
 		}
-		if err := cmp.Or(d.flush(), d.expire()); err != nil {
+		if err := d.flush(); err != nil {
+			return 0, err
+		}
+		if err := d.expire(); err != nil {
 			return 0, err
 		}
 		head, err := d.head.Sign(s.secret(d.head.KeyEpoch))
@@ -140,7 +131,7 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	return nil
 }
 
-// send journals a head, has the servers commit it, pins it and lodges it.
+// send journals a head, has the servers commit it, pins it and publishes it.
 func (s *session) send(head *volume.SignedHead) error {
 	// etcd must not decide on a head until enough nodes are known to have all that it reaches.
 	var ready []string
@@ -178,12 +169,11 @@ func (s *session) send(head *volume.SignedHead) error {
 	if s.recovery != nil {
 		return s.endRecovery(p)
 	}
-	previous := s.head
 	s.history, s.head = append(s.history, p), head
 	if err := s.advancePin(); err != nil {
 		return fmt.Errorf("version %d is stored, but could not be pinned: %w", head.Version, err)
 	}
-	return s.lodge(previous)
+	return s.publish(s.history)
 }
 
 // collectReceipts returns one of them.
@@ -195,7 +185,7 @@ func (s *session) collectReceipts(head *volume.SignedHead, ready []string) (page
 			return err
 		}
 		p := page{[]*volume.SignedHead{head}, receipt}
-		if err := s.checkReceipt(l, p); err != nil {
+		if err := s.acceptReceipt(l, &p); err != nil {
 			return errorf(ErrDamaged, "%v sent a false receipt: %w", l.Party, err)
 		}
 		receipts[l.piece], l.latest = p, p

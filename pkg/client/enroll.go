@@ -105,6 +105,7 @@ func introduce(ctx context.Context, dir string, wait time.Duration) {
 		return
 	}
 	defer c.Close()
+	_ = c.noteExistingVolumes(ctx) // it only ever refuses a put, and enrolment has succeeded
 	s, err := c.Volume(DefaultVolume).newSession(ctx)
 	if err != nil {
 		return

@@ -22,6 +22,9 @@ var (
 	ErrNotFound = errors.New("not found")
 	// ErrPartial means that a put stored all but some sources, which it could not read.
 	ErrPartial = errors.New("some sources were left out")
+	// ErrKMCRefused means that a put is stored, but the KMC, which is up, would not record it.
+	// Until it does, auditors and the tenant's other agents would miss a rollback.
+	ErrKMCRefused = errors.New("the KMC refuses to record new versions")
 	// ErrWrongKind means that a name is a folder where a file is needed, or the reverse.
 	ErrWrongKind = volume.ErrWrongKind
 	// ErrInvalid means that an argument or an option is wrong.
@@ -57,6 +60,9 @@ type Damage struct {
 	Reason  challenge.Reason
 	// Node is set if an audit found it on one node of a cluster. The others may make up for it.
 	Node string
+	// Versions are the kept versions that have this range damaged, if an audit of all
+	// versions found it.
+	Versions VersionSet
 }
 
 func (d Damage) String() string {

@@ -108,7 +108,9 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 		if errors.Is(err, wire.ErrNewer) {
 			return nil, errorf(ErrUnreachable, "%v sent a %w", l.Party, err)
 		}
-		if err == nil && s.shards.Spread() && from != 0 && p.heads[0].Version > from { // it would make the others' history look broken
+		// Without them the KMC could not be brought up to date, and in a cluster the other nodes'
+		// history would look broken.
+		if err == nil && from != 0 && p.heads[0].Version > from {
 			return nil, errorf(ErrDamaged, "%v withholds the versions before %d", l.Party, p.heads[0].Version)
 		}
 		if err == nil {
@@ -124,7 +126,7 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 			if err = p.last().Verify(keys...); err != nil && resp.GetMore() {
 				return nil, errorf(ErrUnreachable, "%v sent a history that can't be checked: %w", l.Party, err)
 			}
-			err = errors.Join(err, s.checkReceipt(l, p))
+			err = errors.Join(err, s.acceptReceipt(l, &p))
 		}
 		if err != nil {
 			return nil, errorf(ErrDamaged, "%v sent a false head: %w", l.Party, err)
@@ -150,7 +152,7 @@ func (s *session) checkPage(resp *pb.GetHeadsResponse, previous *volume.SignedHe
 }
 
 func (s *session) checkNotRevoked(l *server, receipt *pb.Endorsement) error {
-	if cert, _ := x509.ParseCertificate(receipt.GetCertificate()); cert != nil { // checkReceipt refuses any other
+	if cert, _ := x509.ParseCertificate(receipt.GetCertificate()); cert != nil { // acceptReceipt refuses any other
 		if key := pki.KeyIDOf(cert); slices.ContainsFunc(s.revoked, func(id []byte) bool { return bytes.Equal(id, key[:]) }) {
 			return errorf(ErrUnreachable, "the KMC has revoked this identity of %v", l.Party)
 		}
@@ -158,8 +160,9 @@ func (s *session) checkNotRevoked(l *server, receipt *pb.Endorsement) error {
 	return nil
 }
 
-func (s *session) checkReceipt(l *server, p page) error {
-	_, err := pki.Receipt(p.last().Hash).Check(p.receipt, s.client.identity.Authority, l.Party)
+// acceptReceipt checks a page's receipt, and replaces it by a copy that is fit to pass on.
+func (s *session) acceptReceipt(l *server, p *page) (err error) {
+	p.receipt, _, err = pki.Receipt(p.last().Hash).Accept(p.receipt, s.client.identity.Authority, l.Party)
 	return err
 }
 

@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -76,7 +77,7 @@ type Unread struct {
 // server lacks.
 //
 // If some sources could not be read, it stores the others, and returns the result
-// with an error that wraps ErrPartial.
+// with an error that wraps ErrPartial. The result comes with ErrKMCRefused too.
 func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions) (*PutResult, error) {
 	p, err := newPathPut(path, name, options)
 	if err != nil {
@@ -86,7 +87,7 @@ func (v *Volume) Put(ctx context.Context, path, name string, options PutOptions)
 }
 
 func (p *put) on(ctx context.Context, v *Volume) (*PutResult, error) {
-	target := &Volume{v.client, v.id, volume.Shards(p.options.Shards)}
+	target := &Volume{client: v.client, id: v.id, wanted: volume.Shards(p.options.Shards)}
 	if err := target.wanted.Check(); err != nil {
 		return nil, invalid(err)
 	}
@@ -147,6 +148,8 @@ type put struct {
 	// only, if set, keeps a walk to the names for which it holds.
 	only func(name string) bool
 	gone []string
+	// unpublished is set if the KMC has refused the version.
+	unpublished error
 }
 
 func newPut(typed string, folder bool, options PutOptions, read func(*put) error) (*put, error) {
@@ -178,17 +181,21 @@ func (p *put) carryOut(s *session) error {
 	}
 	p.result.Changes, err = s.commit(params, change, p.apply)
 	p.result.Snapshot, p.result.BytesSent = s.snapshot(), s.traffic.sent.Load()
+	p.unpublished = s.unpublished()
 	return err
 }
 
 func (p *put) outcome(err error) (*PutResult, error) {
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case len(p.result.Unread) > 0:
-		return &p.result, fmt.Errorf("%w: %d could not be read", ErrPartial, len(p.result.Unread))
 	}
-	return &p.result, nil
+	if p.unpublished != nil {
+		err = fmt.Errorf("version %d is stored, but %w", p.result.Version, p.unpublished)
+	}
+	if len(p.result.Unread) > 0 {
+		err = errors.Join(err, fmt.Errorf("%w: %d could not be read", ErrPartial, len(p.result.Unread)))
+	}
+	return &p.result, err
 }
 
 // params returns the parameters of the volume with that head, or of a new one with those shards.

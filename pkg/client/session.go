@@ -22,7 +22,9 @@ type session struct {
 	upload  uploader
 	links   map[endpoint]*link
 	holding bool // garbage collection must spare what it uses
-	synced  int  // servers, of its last commit
+	// byNumber says that it only reads a version that the caller has named.
+	byNumber bool
+	synced   int // servers, of its last commit
 
 	// These are set by refresh.
 	shards  volume.Shards
@@ -33,10 +35,14 @@ type session struct {
 	history history
 	head    *volume.SignedHead // the latest; nil if the volume does not exist
 	keys    *keyring
-	keysMu  *sync.Mutex // for while the nodes of a cluster send their heads
-	lodged  *pb.GetHeadResponse
-	revoked [][]byte // key ids of servers
-	kmcErr  error    // why freshness is not confirmed
+	keysMu  *sync.Mutex         // for while the nodes of a cluster send their heads
+	lodged  *pb.GetHeadResponse // the KMC's head and its receipt, both checked
+	revoked [][]byte            // key ids of servers
+	kmcErr  error               // why freshness is not confirmed
+	// kmcVersion is the KMC's latest, or nil if it has not said.
+	kmcVersion *uint64
+	// kmcRefusal is why the KMC, which is up, has not taken a head.
+	kmcRefusal error
 
 	// recovery is set instead if the next version is to end a rollback.
 	recovery *recovery
@@ -64,6 +70,7 @@ func (v *Volume) newSession(ctx context.Context) (*session, error) {
 // given version, if that is not zero.
 func (v *Volume) run(ctx context.Context, version uint64, do func(*session) error) error {
 	return v.withHold(ctx, func(s *session) error {
+		s.byNumber = version != 0
 		if err := s.refresh(version); err != nil {
 			return err
 		}
@@ -133,6 +140,9 @@ func (s *session) hasExpired(version uint64) bool {
 
 func (s *session) snapshot() Snapshot {
 	snapshot := Snapshot{Version: versionOf(s.head), Fresh: s.kmcErr == nil}
+	if s.kmcVersion != nil && *s.kmcVersion < snapshot.Version {
+		snapshot.KMCBehind = snapshot.Version - *s.kmcVersion
+	}
 	if s.shards.Spread() && s.synced > 0 {
 		snapshot.NodesSynced, snapshot.NodesTotal = s.synced, len(s.servers)
 	}
@@ -142,10 +152,14 @@ func (s *session) snapshot() Snapshot {
 // at returns the head of a version that refresh was told of. Zero is the latest.
 func (s *session) at(version uint64) (*volume.SignedHead, error) {
 	switch head := s.history.at(version); {
+	case s.head == nil && s.kmcErr != nil:
+		return nil, s.absenceUnconfirmed()
 	case s.head == nil:
 		return nil, errorf(ErrNotFound, "the volume %s is empty: nothing has been stored in it", s.id.Volume)
 	case version == 0:
 		return s.head, nil
+	case version > s.head.Version && s.kmcErr != nil:
+		return nil, errorf(ErrUnreachable, "%s has no version %d of the volume %s, and the KMC can't confirm that: %w", s.peer(), version, s.id.Volume, s.kmcErr)
 	case version > s.head.Version:
 		return nil, errorf(ErrNotFound, "the volume %s has no version %d; its latest is %d", s.id.Volume, version, s.head.Version)
 	case !s.head.Kept.Has(version):
@@ -161,12 +175,16 @@ func (s *session) at(version uint64) (*volume.SignedHead, error) {
 // name than the default is more likely a typing error.
 func (s *session) checkAbsence() error {
 	switch {
+	case s.kmcErr != nil:
+		return s.absenceUnconfirmed()
 	case s.id.Volume != DefaultVolume:
 		return errorf(ErrNotFound, "there is no volume %s: it is empty until the first put", s.id.Volume)
-	case s.kmcErr != nil:
-		return errorf(ErrUnreachable, "the server has no volume %s, and the KMC can't confirm that: %w", s.id.Volume, s.kmcErr)
 	}
 	return nil
+}
+
+func (s *session) absenceUnconfirmed() error {
+	return errorf(ErrUnreachable, "the server has no volume %s, and the KMC can't confirm that: %w", s.id.Volume, s.kmcErr)
 }
 
 func (s *session) notFound(name string, head *volume.SignedHead) error {

@@ -78,6 +78,7 @@ type Retention struct {
 	// Versions keeps that many of the latest.
 	Versions uint64
 	// Age keeps those that were the latest at any time within it. It is rounded up to seconds.
+	// It lets a version go only if the agent's clock and the KMC's agree.
 	Age time.Duration
 }
 
@@ -116,7 +117,11 @@ func (s *session) expire(op volume.Op, rule func(old volume.Retention) volume.Re
 		before, kept := d.head.Kept, &d.head.Kept
 		kept.Retention = rule(before.Retention)
 		err := d.expire()
-		d.force = kept.Retention != before.Retention || kept.Expired != before.Expired
+		// After a jump of the clock, this version is what confirms the time for the next.
+		d.force = kept.Retention != before.Retention || kept.Expired != before.Expired || d.clockJumped
+		if d.clockJumped {
+			s.client.options.Warn(errClockJumped)
+		}
 		return err
 	})
 	return ExpireResult{s.snapshot(), s.head.Kept.Expired}, err
