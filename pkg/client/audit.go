@@ -27,18 +27,26 @@ const (
 const (
 	auditAttempts = 2
 	retryPause    = 200 * time.Millisecond
+	// maxRounds bounds how often an audit begins again because a version has expired under it.
+	maxRounds = 100
 )
 
-// AuditOptions say what to audit. The zero value samples the whole volume.
+// AuditOptions say what to audit. The zero value samples the whole of the latest version.
 type AuditOptions struct {
 	// Names are the files and folders in scope. None means the whole volume.
 	Names []string
+	// Version is the kept version to audit. Zero means the latest.
+	Version uint64
+	// AllVersions audits every kept version. Each distinct block and small file counts once,
+	// however many versions and names share it, and a sample is uniform over those. The agent
+	// reads and checks every distinct tree node in scope, even for a sample.
+	AllVersions bool
 	// Full challenges everything in scope. A sample can't find one bad block in a million.
 	Full bool
 	// A sample notices, with probability Confidence, that the share Loss of the
 	// blocks in scope, or of the small files, is damaged. Zero means the default.
 	Confidence, Loss float64
-	// Walk, if set, also challenges the next share of a pass over the whole volume.
+	// Walk, if set, also challenges the next share of a pass over all kept versions.
 	Walk *Walk
 	// Evidence, if set, is the path of a file to write, with which anyone can check the
 	// verdict. See CheckEvidence.
@@ -65,7 +73,10 @@ const (
 type AuditResult struct {
 	Verdict Verdict
 	Snapshot
-	// Entries, Bytes, Blocks and SmallFiles are the size of the scope.
+	// Versions counts the kept versions, if the result is about all of them. Version is then the latest.
+	Versions uint64
+	// Entries, Bytes, Blocks and SmallFiles are the size of the scope. For all versions, the
+	// entries are those of the latest that has any, and the rest count distinct content.
 	Entries, Bytes, Blocks, SmallFiles uint64
 	BlocksChecked, SmallFilesChecked   uint64
 	// BlockSize is the most content that one block of the volume has.
@@ -78,6 +89,12 @@ type AuditResult struct {
 	// as a whole. Truncated says that it ends after 100,000 ranges.
 	Damage    []Damage
 	Truncated bool
+	// DamagedVersions are the kept versions in which this agent has found damage, now or
+	// earlier, and that have not passed a full audit since. They may be outside the scope.
+	DamagedVersions VersionSet
+	// Unanswered is this agent's record of challenges without an answer. One that has been
+	// settled stays for 30 days.
+	Unanswered []Unanswered
 	// RebalancedIn is the version that applied the server's proposal, if one did.
 	RebalancedIn uint64
 	// Coverage is set if the options had a Walk.
@@ -89,7 +106,7 @@ type AuditResult struct {
 	Cluster *ClusterResult
 }
 
-// Audit has the server prove that it holds the latest version.
+// Audit has the server prove that it holds the latest version, or those that the options name.
 //
 // The error is nil only if the verdict is Intact. With the other verdicts it wraps
 // ErrDamaged, ErrRollback or ErrUnreachable, and the result is still returned.
@@ -98,8 +115,11 @@ func (v *Volume) Audit(ctx context.Context, options AuditOptions) (*AuditResult,
 	if err != nil {
 		return nil, err
 	}
-	if options.Walk != nil && (options.Full || len(options.Names) > 0) {
+	if options.Walk != nil && (options.Full || len(options.Names) > 0 || options.Version != 0) {
 		return nil, errorf(ErrInvalid, "a walk goes with a sample of the whole volume")
+	}
+	if options.AllVersions && options.Version != 0 {
+		return nil, errorf(ErrInvalid, "an audit is of one version or of all versions, not both")
 	}
 	a := &audit{Volume: v, challenge: c, options: options}
 	for attempt := 1; ; attempt++ {
@@ -156,12 +176,21 @@ type audit struct {
 	// server is the one that is asked, and node its name if it is one of a cluster.
 	server *server
 	node   string
-	// known is what earlier audits have left, and lessons what this one is to leave.
+	// known is what earlier audits have left, with the lessons that this one is to leave.
 	known   health
 	lessons []func(*health)
-	// witness is from the last report.
-	witness  []uint64
+	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
+	provedObjects map[objectKey]bool
+
+	// blamed is the first version that was found damaged, and witness a damaged block of it.
+	blamed  uint64
+	witness []uint64
+	// traced says that the damage names every kept version that it is in, and latestDamaged
+	// that the latest may be one of them.
+	traced, latestDamaged bool
+
 	evidence *evidenceDraft
+	coverage *Coverage
 	result   AuditResult
 	proposal *pb.Proposal
 }
@@ -172,28 +201,35 @@ func (a *audit) attempt(ctx context.Context) error {
 		return err
 	}
 	defer s.cancel()
-	err = s.refresh(a.version)
-	fresh := err == nil && s.kmcErr == nil
+	received := a.result.ProofBytes
+	a.result = AuditResult{}
+	err = s.refresh(0)
+	snapshot := s.snapshot()
 	if err == nil && s.shards.Spread() && s.head != nil {
 		err = a.runOnNodes(s)
 	} else {
+		snapshot.Fresh = snapshot.Fresh && err == nil
 		err = a.runOnServer(s, err)
 	}
-	a.result.Version, a.result.Fresh = cmp.Or(a.version, s.snapshot().Version), fresh
-	a.result.ProofBytes += s.traffic.received.Load()
+	snapshot.Version = cmp.Or(a.version, a.options.Version, s.snapshot().Version)
+	if a.blamed != 0 && a.result.Versions == 0 {
+		snapshot.Version = a.blamed
+	}
+	a.result.Snapshot = snapshot
+	a.result.ProofBytes = received + s.traffic.received.Load()
 	return err
 }
 
 // runOnServer also deals with the failure of the refresh before it.
 func (a *audit) runOnServer(s *session, err error) error {
-	if a.known, a.lessons = s.state.health, nil; err == nil {
+	a.known = s.state.health
+	a.lessons = nil
+	if err == nil {
 		a.server = s.servers[0]
 		err = a.run(s)
 	}
-	err = asVerdict(err)
-	a.saveEvidence(s, err)
-	a.conclude(err)
-	a.remember(s, verdictOf(err) == Damaged, err == nil, a)
+	err = a.conclude(s, err)
+	a.remember(s, a.latestDamaged, err == nil, a)
 	return err
 }
 
@@ -215,79 +251,131 @@ func asVerdict(err error) error {
 }
 
 func (a *audit) run(s *session) error {
-	if s.head == nil && len(a.challenge.Names) == 0 {
+	if s.head == nil && len(a.challenge.Names) == 0 && a.options.Version == 0 {
 		a.result.Complete = true
 		return s.checkAbsence()
 	}
-	for {
-		if a.version != 0 && !s.head.Kept.Has(a.version) {
-			a.version = 0
-		}
-		head, err := s.at(a.version)
-		if err == nil {
-			err = s.powersFor(head.Params).send(a.server)
-		}
-		if err == nil {
-			err = a.collectDebt(s)
-		}
-		if err == nil {
-			err = a.recheck(s, head)
-		}
-		if err != nil {
+	a.provedObjects = map[objectKey]bool{}
+	for range maxRounds {
+		err := a.round(s)
+		if !errors.Is(err, errExpired) {
 			return err
 		}
-		a.version = head.Version
-		// Another agent may have let the version go just before the challenge arrived.
-		if err = a.putWithWalk(s, head); transport.CodeOf(err) != codes.NotFound || len(a.result.Damage) > 0 || !s.hasExpired(a.version) {
-			return err
+		// Damage that the round has found in other versions is found again: it is not among
+		// the proved objects, and the lapse calls for a full audit.
+		if a.blamed != 0 {
+			a.traced = false
+			a.recordDamage(s)
 		}
+		a.result = AuditResult{}
+		a.blamed = 0
+		a.witness = nil
+		a.latestDamaged = false
+		a.evidence.discard()
+		a.evidence = nil
+		// A node that the cache has as missing may be in use again.
+		s.nodes = &remoteNodes{session: s, only: s.nodes.only}
 	}
+	return errorf(ErrUnreachable, "versions of the volume %s expired under the audit %d times; audit it while it changes less, or keep more versions", s.id.Volume, maxRounds)
 }
 
-// collectDebt puts the challenge that an earlier audit got no answer to, for the
-// version that it was for. It can't stand in for a fresh one, because the server has
-// had time to prepare.
-func (a *audit) collectDebt(s *session) error {
-	owed, version := a.known.owed()
-	if version == 0 || owed.Seed == a.challenge.Seed || version > s.head.Version || !s.head.Kept.Has(version) {
-		return nil
-	}
-	if err := s.reachBack(version); err != nil {
+// round audits the versions that the session knows to be kept.
+func (a *audit) round(s *session) error {
+	head, err := a.target(s)
+	if err != nil {
 		return err
 	}
-	err := a.put(s, s.history.at(version), owed)
-	switch {
-	case errors.Is(err, challenge.ErrNoSuchName), transport.CodeOf(err) == codes.NotFound && s.hasExpired(version):
-		return nil
-	case verdictOf(asVerdict(err)) == Damaged:
-		a.version = version
+	if err := s.powersFor(head.Params).send(a.server); err != nil {
+		return err
 	}
+	if err := a.options.Walk.checkBudget(head, a.challenge.Samples); err != nil {
+		return err
+	}
+	if err := a.repeatPending(s); err != nil {
+		return err
+	}
+	if a.options.AllVersions {
+		err = a.auditAllVersions(s)
+	} else {
+		err = a.auditVersion(s, head)
+	}
+	if err != nil || a.options.Walk == nil {
+		return err
+	}
+	if err := a.walk(s, head); err != nil {
+		return err
+	}
+	return a.recheckHistory(s)
+}
+
+// target returns the version that the audit's own challenge is for.
+func (a *audit) target(s *session) (*volume.SignedHead, error) {
+	if s.head == nil {
+		return s.at(0)
+	}
+	if a.version > s.head.Version || !s.head.Kept.Has(a.version) {
+		a.version = 0
+	}
+	version := cmp.Or(a.options.Version, a.version, s.head.Version)
+	if version <= s.head.Version && s.head.Kept.Has(version) {
+		if err := s.reachBack(version); err != nil {
+			return nil, err
+		}
+	}
+	return s.at(version)
+}
+
+func (a *audit) auditAllVersions(s *session) error {
+	samples := a.challenge.Samples
+	if a.known.doubtsHistory() {
+		samples = 0
+	}
+	return a.auditKept(s, a.challenge.Names, samples)
+}
+
+func (a *audit) auditVersion(s *session, head *volume.SignedHead) error {
+	if a.known.hasOpenLapse() && len(a.challenge.Names) == 0 && a.options.Version == 0 {
+		if err := a.auditKept(s, nil, 0); err != nil {
+			return err
+		}
+	}
+	if err := a.recheck(s, head); err != nil {
+		return err
+	}
+	a.version = head.Version
+	return a.put(s, head, a.challenge)
+}
+
+// conclude turns the end of a run into a verdict, and completes the result and the lessons.
+func (a *audit) conclude(s *session, err error) error {
+	err = asVerdict(err)
+	if verdictOf(err) == Damaged {
+		// Only the walk's sample is about one version, and its other challenges are about all.
+		ofHistory := a.options.AllVersions || a.options.Walk != nil && a.blamed != versionOf(s.head)
+		if ofHistory && a.blamed != 0 && !slices.ContainsFunc(a.result.Damage, namesVersions) {
+			a.traceDamage(s, a.challenge.Names)
+		}
+		a.recordDamage(s)
+	}
+	a.saveEvidence(s, err)
+	a.result.Coverage = a.coverage
+	a.result.Unanswered = a.known.unanswered(a.node)
+	a.result.DamagedVersions = a.known.Findings.stillKept(s.head)
 	return err
 }
 
-// conclude says what to remember of the server. A challenge is owed unless it was
-// answered, however the server got out of it.
-func (a *audit) conclude(err error) {
-	switch verdict := verdictOf(err); {
-	case verdict == Damaged:
-		a.learn(func(h *health) { h.Owed, h.OwedVersion, h.Suspicion = nil, 0, a.suspect(h.Suspicion) })
-	case verdict == Intact && (a.known.Owed != nil || a.known.Suspicion != nil && len(a.challenge.Names) == 0):
-		a.learn(func(h *health) {
-			if h.Owed, h.OwedVersion = nil, 0; len(a.challenge.Names) == 0 {
-				h.Suspicion = nil
-			}
-		})
-	case verdict != Intact && a.version != 0 && !a.challenge.Full && !errors.Is(err, challenge.ErrNoSuchName):
-		owed, _ := a.challenge.MarshalBinary() // it has been marshalled before
-		a.learn(func(h *health) { h.Owed, h.OwedVersion = owed, a.version })
-	}
-}
+func namesVersions(d Damage) bool { return d.Versions != "" }
 
-func (a *audit) learn(lesson func(*health)) { a.lessons = append(a.lessons, lesson) }
+// learn applies a lesson now to what this audit knows, and at its end to what is stored. A
+// lesson must replace what a health refers to, not change it.
+func (a *audit) learn(lesson func(*health)) {
+	lesson(&a.known)
+	a.lessons = append(a.lessons, lesson)
+}
 
 // remember writes down what the audits of the servers have learnt, if anything.
 func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
-	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0
+	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0 && a.options.Version == 0
 	if !damaged && !cleared && !slices.ContainsFunc(audits, func(a *audit) bool { return len(a.lessons) > 0 }) {
 		return
 	}
@@ -301,11 +389,33 @@ func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
 	})
 }
 
+// put is exchange for a fresh challenge, whose proof can clear what is on record.
 func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) error {
+	err := a.exchange(s, head, c)
+	if err == nil && a.result.Complete && len(c.Names) == 0 {
+		a.provedVersion(s, head.Version)
+	}
+	return err
+}
+
+// exchange puts a challenge, and makes its report the audit's result. Every challenge goes
+// through here, so that none blames the server for an expired version, and none is forgotten.
+func (a *audit) exchange(s *session, head *volume.SignedHead, c challenge.Challenge) error {
 	c.Piece = a.server.piece
+	witness, answer := a.verify(s, head, c)
+	outcome := answer
+	if accuses(answer) {
+		a.evidence.accuse()
+		outcome = a.accuse(s, head.Version, witness, answer)
+	}
+	a.recordOutcome(c, head.Version, answer, outcome)
+	return outcome
+}
+
+func (a *audit) verify(s *session, head *volume.SignedHead, c challenge.Challenge) (witness []uint64, _ error) {
 	verifier, err := challenge.NewVerifier(head.Bytes, s.keys.public...)
 	if err != nil { // a head that the tenant has signed leads to these very bytes
-		return fmt.Errorf("%w: %w", challenge.ErrBadVolume, err)
+		return nil, fmt.Errorf("%w: %w", challenge.ErrBadVolume, err)
 	}
 	if a.options.Progress != nil {
 		verifier.Progress = func(r *challenge.Report) {
@@ -325,16 +435,15 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 		first = false
 		return answer, err
 	})
-	a.witness = report.Witness
 	a.result = AuditResult{
 		Entries: report.Entries, Bytes: report.Bytes, Blocks: report.Blocks, SmallFiles: report.Small,
 		BlocksChecked: report.BlocksChecked, SmallFilesChecked: report.SmallChecked,
-		Complete: report.Complete, Truncated: report.Truncated, ProofBytes: a.result.ProofBytes, BlockSize: uint64(head.Params.BlockSize),
+		Complete: report.Complete, Truncated: report.Truncated, BlockSize: uint64(head.Params.BlockSize),
 	}
 	for _, d := range report.Damage {
 		a.result.Damage = append(a.result.Damage, s.nameDamage(head, d)...)
 	}
-	return err
+	return report.Witness, err
 }
 
 // nameDamage finds the names that a lost run of the catalog had. The parents of

@@ -79,11 +79,10 @@ func (a *audit) runOnNode(s *session) error {
 	if err == nil {
 		err = a.run(s)
 	}
-	err = asVerdict(err)
-	a.saveEvidence(s, err)
-	if a.conclude(err); err == nil {
-		a.known.Proved = time.Now().UTC()
-		a.learn(func(h *health) { h.Proved = a.known.Proved })
+	err = a.conclude(s, err)
+	if err == nil {
+		now := time.Now().UTC()
+		a.learn(func(h *health) { h.Proved = now })
 	}
 	return err
 }
@@ -108,7 +107,7 @@ func sumProgress(report func(done, total uint64), nodes int) func(piece int) fun
 // sumUp makes one result of the nodes', and returns the error that goes with it.
 func (a *audit) sumUp(s *session, audits []*audit, errs []error) error {
 	cluster := &ClusterResult{Shards: Shards(s.shards), Spare: -s.shards.Data}
-	r := AuditResult{ProofBytes: a.result.ProofBytes, Cluster: cluster, Complete: true}
+	r := AuditResult{Cluster: cluster, Complete: true}
 	failures := map[Verdict][]error{}
 	for piece, n := range audits {
 		cluster.Nodes = append(cluster.Nodes, n.nodeResult(errs[piece]))
@@ -118,7 +117,8 @@ func (a *audit) sumUp(s *session, audits []*audit, errs []error) error {
 		}
 		failures[verdictOf(errs[piece])] = append(failures[verdictOf(errs[piece])], errs[piece])
 	}
-	a.result, a.version = r, s.head.Version
+	a.result = r
+	a.version = cmp.Or(a.options.Version, s.head.Version)
 	a.promoteEvidence()
 	switch {
 	case len(failures[Rollback]) > 0:
@@ -153,6 +153,9 @@ func (r *AuditResult) absorb(n *audit) {
 		r.BlocksChecked, r.SmallFilesChecked = own.BlocksChecked, own.SmallFilesChecked
 	}
 	r.Complete, r.Truncated, r.BlockSize = r.Complete && own.Complete, r.Truncated || own.Truncated, max(r.BlockSize, own.BlockSize)
+	r.Versions = max(r.Versions, own.Versions)
+	r.DamagedVersions = versionSetOf(slices.Concat(r.DamagedVersions.List(), own.DamagedVersions.List())...)
+	r.Unanswered = append(r.Unanswered, own.Unanswered...)
 	for _, d := range own.Damage {
 		d.Node = n.node
 		r.Damage = append(r.Damage, d)

@@ -28,6 +28,8 @@ type evidenceDraft struct {
 	file   *os.File
 	out    *bufio.Writer // which keeps its first error for Flush
 	signed bool
+	// accusing says that its answer admits a loss, or is false.
+	accusing bool
 }
 
 func newEvidence(path string, start *pb.Evidence) (*evidenceDraft, error) {
@@ -60,6 +62,12 @@ func (d *evidenceDraft) end(endorsement *pb.Endorsement) {
 	}
 }
 
+func (d *evidenceDraft) accuse() {
+	if d != nil {
+		d.accusing = true
+	}
+}
+
 func (d *evidenceDraft) discard() {
 	if d != nil {
 		_, _ = d.file.Close(), os.Remove(d.file.Name()) // either may have happened
@@ -73,9 +81,12 @@ func (d *evidenceDraft) commit(path string) error {
 	return durable.Rename(d.file.Name(), path)
 }
 
-// record has an answer written to a new draft. An audit ends at its first damage, so the
-// last draft is the one that decided it.
+// record has an answer written to a new draft. The draft that stays is that of the first
+// answer that shows damage, or else that of the last answer.
 func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err error) {
+	if a.evidence != nil && a.evidence.accusing && a.evidence.signed {
+		return nil
+	}
 	start := &pb.Evidence{Keys: s.keys.certified, Head: head.Bytes, Challenge: answer.challenge}
 	// For an older version the signed answer is the server's word that it has this head.
 	if last := a.server.latest; len(last.heads) > 0 && last.last().Hash == head.Hash {
@@ -135,6 +146,9 @@ func (a *audit) saveEvidence(s *session, outcome error) {
 	}
 	if err == nil && (a.evidence == nil || !a.evidence.signed) {
 		err = errors.New("the server has signed no answer")
+	}
+	if err == nil && verdict == Damaged && !a.evidence.accusing {
+		err = errors.New("no answer that the server has signed shows the damage")
 	}
 	if err == nil {
 		err = a.evidence.commit(a.options.Evidence)

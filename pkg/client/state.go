@@ -17,7 +17,6 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
-	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
 // The files of an agent's folder, besides its identity.
@@ -77,13 +76,16 @@ type state struct {
 
 // health is what audits have left to remember of one server.
 type health struct {
-	// Owed is a challenge that the server left unanswered, and the version that it
-	// was for. If it were dropped, a server could stall on every sample that hits
-	// its loss, and pass on one that does not.
-	Owed        []byte `json:"owed,omitempty"`
-	OwedVersion uint64 `json:"owed_version,omitempty"`
-	// Suspicion is damage that an audit found, and that none has seen healed.
+	// Owed and OwedVersion are the first pending challenge. Only audits that ran at the same
+	// time leave more.
+	Owed        []byte    `json:"owed,omitempty"`
+	OwedVersion uint64    `json:"owed_version,omitempty"`
+	AlsoOwed    []pending `json:"also_owed,omitempty"`
+	Lapses      []lapse   `json:"lapses,omitempty"`
+	// Suspicion is damage that may be in the latest version, and that no audit has seen healed.
+	// Findings are the same for any kept version.
 	Suspicion *suspicion `json:"suspicion,omitempty"`
+	Findings  *findings  `json:"findings,omitempty"`
 	// Walk is the pass over every block that is under way.
 	Walk *walkState `json:"walk,omitempty"`
 	// Node is the holder of a piece that the walk is of, and Proved when it last passed an audit.
@@ -102,14 +104,6 @@ func (st *state) healthOf(node string, piece int) *health {
 		h.Node, h.Walk, h.Proved = node, nil, time.Time{}
 	}
 	return h
-}
-
-// owed returns version zero if nothing is owed.
-func (h *health) owed() (c challenge.Challenge, version uint64) {
-	if c.UnmarshalBinary(h.Owed) != nil {
-		return c, 0
-	}
-	return c, h.OwedVersion
 }
 
 func (v *Volume) statePath() string {

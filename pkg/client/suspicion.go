@@ -25,17 +25,19 @@ type suspectRange struct {
 	Offset uint64           `json:"offset"`
 	Length uint64           `json:"length"`
 	Reason challenge.Reason `json:"reason"`
+	// Versions are set if the range was traced through the kept versions.
+	Versions VersionSet `json:"versions,omitempty"`
 }
 
 // suspect returns what to remember after a damaged verdict. What an earlier audit found
 // outside this one's scope stays.
 func (a *audit) suspect(old *suspicion) *suspicion {
-	next := &suspicion{Version: a.version, Witness: a.witness}
+	next := &suspicion{Version: a.blamed, Witness: a.witness}
 	for _, d := range a.result.Damage {
 		if d.Name == "" || d.Through != "" {
 			return next
 		}
-		next.Ranges = append(next.Ranges, suspectRange{[]byte(d.Name), d.Offset, d.Length, d.Reason})
+		next.Ranges = append(next.Ranges, suspectRange{[]byte(d.Name), d.Offset, d.Length, d.Reason, d.Versions})
 	}
 	if old != nil && len(next.Ranges) > 0 && (len(a.challenge.Names) > 0 || !a.result.Complete) {
 		for _, r := range old.Ranges {
@@ -53,18 +55,20 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 	return next
 }
 
-// recheck comes before a sample while damage is known, and ends with a full audit of the
-// same scope. Nothing less clears it: files share blocks, and names change.
+// recheck comes before a sample while anything on record speaks against it, and ends with a
+// full audit of the same scope. Nothing less clears it: files share blocks, and names change.
 func (a *audit) recheck(s *session, head *volume.SignedHead) error {
-	if a.known.Suspicion == nil || a.challenge.Full {
+	isEarlier := head.Version < s.head.Version
+	doubted := a.known.Suspicion != nil || a.known.hasOpenLapse() || isEarlier && a.known.doubtsHistory()
+	if !doubted || a.challenge.Full {
 		return nil
 	}
-	if len(a.challenge.Names) == 0 {
+	if a.known.Suspicion != nil && len(a.challenge.Names) == 0 && !isEarlier {
 		if err := a.confirm(s, head, a.known.Suspicion); err != nil {
 			return err
 		}
 	}
-	return a.blame(head, a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Full: true, Names: a.challenge.Names}))
+	return a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Full: true, Names: a.challenge.Names})
 }
 
 // confirm looks where the damage was, which settles it cheaply as long as it is there.
@@ -74,11 +78,13 @@ func (a *audit) confirm(s *session, head *volume.SignedHead, known *suspicion) e
 		if errors.Is(err, ErrDamaged) && len(known.Ranges) > 0 {
 			a.result.Damage = nil
 			for _, r := range known.Ranges {
-				a.result.Damage = append(a.result.Damage, Damage{Name: string(r.Name), Offset: r.Offset, Length: r.Length, Reason: r.Reason})
+				a.result.Damage = append(a.result.Damage, Damage{Name: string(r.Name), Offset: r.Offset, Length: r.Length, Reason: r.Reason, Versions: r.Versions})
 			}
+			// An earlier version's damage that is not in the latest can't have got there since.
+			a.traced = head.Version < s.head.Version && !slices.ContainsFunc(a.result.Damage, func(d Damage) bool { return d.Versions == "" })
 		}
 		if err != nil {
-			return a.blame(head, err)
+			return err
 		}
 	}
 	c, index := challenge.Challenge{Seed: challenge.NewSeed(), Full: true}, volume.OpenIndex(s.nodes, &head.Head)
@@ -95,14 +101,6 @@ func (a *audit) confirm(s *session, head *volume.SignedHead, known *suspicion) e
 	a.result.Complete = false
 	if errors.Is(err, challenge.ErrNoSuchName) {
 		return nil
-	}
-	return a.blame(head, err)
-}
-
-// blame makes the result that of head, if err is a verdict against it.
-func (a *audit) blame(head *volume.SignedHead, err error) error {
-	if verdictOf(asVerdict(err)) == Damaged {
-		a.version = head.Version
 	}
 	return err
 }

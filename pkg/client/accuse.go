@@ -1,0 +1,71 @@
+package client
+
+import (
+	"errors"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// errExpired ends a round of an audit, because the version at hand is no longer kept. The
+// session then has the later head.
+var errExpired = errors.New("the version has expired")
+
+// accuses reports whether err, as an answer has ended in it, is a verdict of damage.
+func accuses(err error) bool { return verdictOf(asVerdict(err)) == Damaged }
+
+// accuse is the one way to blame a server for a version. It returns cause, unless the tenant
+// has meanwhile let that version go, which is the only excuse.
+func (a *audit) accuse(s *session, version uint64, witness []uint64, cause error) error {
+	expired, err := a.hasJustExpired(s, version)
+	switch {
+	case expired:
+		return errExpired
+	case verdictOf(err) == Rollback:
+		return err
+	case err != nil && isDenial(cause):
+		// That is how an honest server answers for an expired version.
+		return errorf(ErrUnreachable, "%v has no version %d, and whether that has expired is not known: %s", a.server.Party, version, listOf([]error{err}))
+	}
+	if a.blamed == 0 {
+		a.blamed = version
+		a.witness = witness
+	}
+	return cause
+}
+
+// isDenial reports whether the server has only said that it does not have the version.
+func isDenial(err error) bool {
+	return transport.CodeOf(err) == codes.NotFound && !errors.Is(err, ErrDamaged)
+}
+
+// hasJustExpired asks the accused server first. A refresh would ask all nodes of a cluster,
+// and give up on those that are slow because they are proving.
+func (a *audit) hasJustExpired(s *session, version uint64) (bool, error) {
+	offered, err := a.latestOffered(s)
+	if err != nil || offered.Kept.Has(version) {
+		return false, err
+	}
+	// One node could show a head that the cluster has refused.
+	if err := s.refresh(0); err != nil {
+		return false, err
+	}
+	if s.head.Kept.Has(version) {
+		return false, errorf(ErrUnreachable, "the other nodes do not confirm version %d", offered.Version)
+	}
+	return true, nil
+}
+
+// latestOffered returns the server's latest head, if that descends from the session's.
+func (a *audit) latestOffered(s *session) (*volume.SignedHead, error) {
+	h, err := s.historyOf(a.server, s.head.Version)
+	if err != nil {
+		return nil, err
+	}
+	if !h.has(s.head) {
+		return s.head, nil
+	}
+	return h.latest(), nil
+}

@@ -1,0 +1,154 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// findings say in which versions damage was found. A suspicion ends when the latest version
+// is proved, but the damaged blocks may live on in earlier ones.
+type findings struct {
+	// Versions have not passed a full audit since. One that expires leaves a zero here, like
+	// one that is not known, because other kept versions may share its blocks.
+	Versions VersionSet `json:"versions"`
+	// Last is the latest damage that was found.
+	Last *suspicion `json:"last,omitempty"`
+}
+
+// with returns the findings after more damage. f may be nil.
+func (f *findings) with(kept volume.Kept, last *suspicion, versions ...uint64) *findings {
+	next := &findings{Last: last}
+	if f != nil {
+		versions = append(f.Versions.List(), versions...)
+	}
+	if f != nil && last == nil {
+		next.Last = f.Last
+	}
+	versions = slices.Clone(versions)
+	for i, version := range versions {
+		if !kept.Has(version) {
+			versions[i] = 0
+		}
+	}
+	next.Versions = versionSetOf(versions...)
+	return next
+}
+
+// without returns the findings after a version has been proved in full. f may be nil.
+func (f *findings) without(proved uint64) *findings {
+	if f == nil {
+		return nil
+	}
+	rest := slices.DeleteFunc(f.Versions.List(), func(version uint64) bool { return version == proved })
+	if len(rest) == 0 {
+		return nil
+	}
+	return &findings{Versions: versionSetOf(rest...), Last: f.Last}
+}
+
+// stillKept returns the versions to tell the user of. f may be nil.
+func (f *findings) stillKept(head *volume.SignedHead) VersionSet {
+	if f == nil || head == nil {
+		return ""
+	}
+	return versionSetOf(slices.DeleteFunc(f.Versions.List(), func(version uint64) bool {
+		return version > head.Version || !head.Kept.Has(version)
+	})...)
+}
+
+// doubtsHistory reports whether anything on record keeps a sample of earlier versions from saying "intact".
+func (h *health) doubtsHistory() bool {
+	return h.Suspicion != nil || h.Findings != nil || h.hasOpenLapse()
+}
+
+// recordDamage follows a verdict of damage.
+func (a *audit) recordDamage(s *session) {
+	var kept volume.Kept
+	if s.head != nil {
+		kept = s.head.Kept
+	}
+	versions := []uint64{a.blamed}
+	sets := map[VersionSet]bool{}
+	for _, d := range a.result.Damage {
+		if !sets[d.Versions] {
+			versions = append(versions, d.Versions.List()...)
+		}
+		sets[d.Versions] = true
+	}
+	a.latestDamaged = !a.traced || slices.Contains(versions, versionOf(s.head))
+	a.learn(func(h *health) {
+		var earlier *suspicion
+		if h.Findings != nil {
+			earlier = h.Findings.Last
+		}
+		h.Findings = h.Findings.with(kept, a.suspect(earlier), versions...)
+		if a.latestDamaged {
+			h.Suspicion = a.suspect(h.Suspicion)
+		}
+	})
+}
+
+// provedVersion follows a fresh and whole proof of one version.
+func (a *audit) provedVersion(s *session, version uint64) {
+	kept := s.head.Kept
+	isLatest := version == s.head.Version
+	switch {
+	case isLatest && kept.Expired+1 == version:
+		a.provedAll()
+	case isLatest && a.known.Suspicion != nil:
+		// Commands other than audit, and earlier releases, record only a suspicion.
+		suspected := a.known.Suspicion.Version
+		a.learn(func(h *health) {
+			h.Findings = h.Findings.with(kept, nil, suspected).without(version)
+			h.Suspicion = nil
+		})
+	case a.known.Findings != nil:
+		a.learn(func(h *health) { h.Findings = h.Findings.without(version) })
+	}
+}
+
+// provedAll follows a fresh and whole proof of every kept version.
+func (a *audit) provedAll() {
+	a.examinedAll()
+	if a.known.Suspicion != nil {
+		a.learn(func(h *health) { h.Suspicion = nil })
+	}
+}
+
+// examinedAll follows an answer for all of every kept version. Whatever damage that has
+// shown takes the place of the old record.
+func (a *audit) examinedAll() {
+	a.settleLapses()
+	if a.known.Findings != nil {
+		a.learn(func(h *health) { h.Findings = nil })
+	}
+}
+
+// recheckHistory ends each audit of a walk while damage may remain in an earlier version.
+// It comes last, so that such damage does not keep the latest version from being audited.
+func (a *audit) recheckHistory(s *session) error {
+	if a.known.Findings == nil {
+		return nil
+	}
+	passed := a.result
+	if err := a.confirmFindings(s); err != nil {
+		return err
+	}
+	if err := a.auditKept(s, nil, 0); err != nil {
+		return err
+	}
+	a.result = passed
+	return nil
+}
+
+func (a *audit) confirmFindings(s *session) error {
+	last := a.known.Findings.Last
+	if last == nil || last.Version > s.head.Version || !s.head.Kept.Has(last.Version) {
+		return nil
+	}
+	if err := s.reachBack(last.Version); err != nil {
+		return err
+	}
+	return a.confirm(s, s.history.at(last.Version), last)
+}
