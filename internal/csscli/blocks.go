@@ -28,6 +28,7 @@ const (
 type blocksFlags struct {
 	location, endpoint, region, credentialsFile, caFile string
 	retryFor                                            cli.Duration
+	acceptUnreadable                                    bool
 }
 
 func addBlocksFlags(flags *pflag.FlagSet) *blocksFlags {
@@ -38,6 +39,7 @@ func addBlocksFlags(flags *pflag.FlagSet) *blocksFlags {
 	flags.StringVar(&f.credentialsFile, "s3-credentials-file", "", "read the keys from this `FILE`, not from "+keyIDVariable+" and "+secretVariable)
 	flags.StringVar(&f.caFile, "s3-ca-file", "", "trust only the authorities in this PEM `FILE` for the endpoint")
 	flags.Var(&f.retryFor, "s3-retry-for", "repeat a failed request to the store for this long")
+	flags.BoolVar(&f.acceptUnreadable, "s3-accept-unreadable", false, "no part of the store is down: count all objects that it fails to read as damaged")
 	return f
 }
 
@@ -49,7 +51,7 @@ func (f *blocksFlags) bucket(cmd *cobra.Command) (_ store.Bucket, err error) {
 		}
 		return nil, nil
 	}
-	config := s3.Config{Region: strings.TrimSpace(f.region), RetryFor: time.Duration(f.retryFor)}
+	config := s3.Config{Region: strings.TrimSpace(f.region), RetryFor: time.Duration(f.retryFor), AcceptUnreadable: f.acceptUnreadable}
 	if config.Location, err = s3.ParseLocation(f.location); err != nil {
 		return nil, cli.Usagef("--blocks: %w", err)
 	}
@@ -106,9 +108,9 @@ func adoptCommand(dir *string) *cobra.Command {
 		Short: "Make a restored folder, or a copied bucket, the one to use",
 		Long: `Make this folder the owner of its bucket again: after the folder was restored from a
 backup, the objects were copied to another bucket or prefix, or the bucket lost its
-marker. The server must be stopped. Once it runs, it deletes the objects that this folder
-does not know, so never adopt while a newer copy of the folder exists. Another
-server's prefix can't be adopted.`,
+marker or can no longer read it. The server must be stopped. Once it runs, it deletes
+the objects that this folder does not know, so never adopt while a newer copy of the
+folder exists. Another server's prefix can't be adopted.`,
 		Example: "  css adopt --dir /var/lib/css --config /etc/holdfast/css.yml",
 		Args:    cli.Args(0, 0),
 	}

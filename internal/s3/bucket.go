@@ -21,6 +21,8 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
+
+	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
 )
 
 // keysPerPage is the most that S3 lists in one answer.
@@ -72,25 +74,37 @@ func (b *Bucket) Put(ctx context.Context, name string, data []byte) error {
 
 // ReadAt fills into, which must not be empty, from an offset of an object. It reads less
 // without an error only if the store says that the object ends there, or is absent.
-func (b *Bucket) ReadAt(ctx context.Context, name string, offset int64, into []byte) (n int, _ error) {
+func (b *Bucket) ReadAt(ctx context.Context, name string, offset int64, into []byte) (int, error) {
+	return b.readAt(ctx, mayPass, name, offset, into)
+}
+
+// TryReadAt is ReadAt, but does not try again after a failure that rot could have caused.
+func (b *Bucket) TryReadAt(ctx context.Context, name string, offset int64, into []byte) (int, error) {
+	again := func(err error) bool { return mayPass(err) && !unreadable.IsSymptom(err) }
+	return b.readAt(ctx, again, name, offset, into)
+}
+
+func (b *Bucket) readAt(ctx context.Context, again func(error) bool, name string, offset int64, into []byte) (n int, _ error) {
 	var options minio.GetObjectOptions
 	if err := options.SetRange(offset, offset+int64(len(into))-1); err != nil {
 		return 0, err
 	}
-	err := b.retry(ctx, "reading", name, len(into), func(ctx context.Context) error {
+	err := b.retryIf(ctx, again, "reading", name, len(into), func(ctx context.Context) error {
 		n = 0
+		start := time.Now()
 		body, info, header, err := b.client.GetObject(ctx, b.config.Location.Bucket, b.config.Location.key(name), options)
 		if refusal := minio.ToErrorResponse(err); refusal.Code == minio.NoSuchKey || refusal.StatusCode == http.StatusRequestedRangeNotSatisfiable {
 			return nil
 		} else if err != nil {
-			return err
+			return b.markRefusal(err, start)
 		}
 		defer body.Close()
 		length, err := promised(header.Get("Content-Range"), info.Size, offset, int64(len(into)))
-		if err == nil {
-			n, err = io.ReadFull(body, into[:length])
+		if err != nil {
+			return err
 		}
-		return err
+		n, err = io.ReadFull(body, into[:length])
+		return markCut(ctx, err)
 	})
 	return n, err
 }
@@ -146,10 +160,11 @@ func (b *Bucket) List(ctx context.Context, folder, after string, visit func(name
 // Delete removes an object, if it is there.
 func (b *Bucket) Delete(ctx context.Context, name string) error {
 	return b.retry(ctx, "deleting", name, 0, func(ctx context.Context) error {
+		start := time.Now()
 		err := b.client.RemoveObject(ctx, b.config.Location.Bucket, b.config.Location.key(name), minio.RemoveObjectOptions{})
 		if minio.ToErrorResponse(err).Code == minio.NoSuchKey {
 			return nil
 		}
-		return err
+		return b.markRefusal(err, start)
 	})
 }

@@ -24,6 +24,9 @@ type Config struct {
 	Roots *x509.CertPool
 	// RetryFor is how long after its first attempt a request may be tried again.
 	RetryFor time.Duration
+	// AcceptUnreadable is the operator's word that no part of the store is down, so that
+	// whatever it fails to read is lost.
+	AcceptUnreadable bool
 }
 
 // A Location is a bucket, and a prefix in it with no slash at either end.

@@ -25,9 +25,17 @@ const (
 
 var errNotS3 = errors.New("the answer is not that of an S3 store; check the endpoint, and any proxy before it")
 
+// minio-go pauses after its last attempt too, which would add up over the blocks of a rotten pack.
+func init() { minio.DefaultRetryUnit = 0 }
+
 // retry runs a request that moves size bytes. minio-go's own retries are off, because
 // they end with the headers, and a body can break or stall too.
 func (b *Bucket) retry(ctx context.Context, verb, name string, size int, attempt func(context.Context) error) error {
+	return b.retryIf(ctx, mayPass, verb, name, size, attempt)
+}
+
+// retryIf is retry for the failures that again chooses.
+func (b *Bucket) retryIf(ctx context.Context, again func(error) bool, verb, name string, size int, attempt func(context.Context) error) error {
 	start := time.Now()
 	for pause := firstPause; ; pause = min(2*pause, maxPause) {
 		limited, cancel := context.WithTimeout(ctx, b.attemptWait+time.Duration(size/slowestRate)*time.Second)
@@ -36,7 +44,7 @@ func (b *Bucket) retry(ctx context.Context, verb, name string, size int, attempt
 			return nil
 		}
 		wait := pause/2 + rand.N(pause/2) //nolint:gosec // only spreads the retries
-		if ctx.Err() == nil && (!mayPass(err) || time.Since(start)+wait > b.config.RetryFor) {
+		if ctx.Err() == nil && (!again(err) || time.Since(start)+wait > b.config.RetryFor) {
 			return fmt.Errorf("%s %s/%s at %s: %w", verb, b, name, b.config.Endpoint, explain(err))
 		}
 		select {
@@ -84,6 +92,9 @@ var plainCode = regexp.MustCompile(`^\w{1,64}$`)
 
 // explain leaves out a store's own message, which may quote the request's headers.
 func explain(err error) error {
+	if marked, ok := errors.AsType[symptomError](err); ok {
+		return symptomError{explain(marked.cause), marked.symptom}
+	}
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err
 	}

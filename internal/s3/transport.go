@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"encoding/xml"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -42,6 +43,9 @@ func (e otherHostError) Error() string {
 	return fmt.Sprintf("this endpoint and region stand for the host %s; give that as the endpoint, or check the region", e.host)
 }
 
+// errHangUp stands for an EOF before the headers, of which minio-go would keep only a text.
+var errHangUp = errors.New("the store closed the connection without an answer")
+
 // RoundTrip undoes three liberties of minio-go. It replaces an Amazon host by one from its
 // own table. It makes NoSuchKey of any 404, also that of a proxy with no store behind it.
 // And it takes any XML for an empty list.
@@ -54,6 +58,8 @@ func (g guard) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	resp, err := g.next.RoundTrip(req)
 	switch {
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return nil, errHangUp
 	case err != nil:
 		return nil, err
 	case resp.StatusCode == http.StatusNotFound:

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 
+	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 )
 
@@ -14,6 +15,10 @@ type Bucket interface {
 	Put(ctx context.Context, name string, data []byte) error
 	// ReadAt reads less than it is asked to only if the object ends there, or is absent.
 	ReadAt(ctx context.Context, name string, offset int64, into []byte) (int, error)
+	// TryReadAt is ReadAt, but does not try again after an error that is a symptom of rot.
+	TryReadAt(ctx context.Context, name string, offset int64, into []byte) (int, error)
+	// Policy says how to judge such errors.
+	Policy() unreadable.Policy
 	// List visits the objects whose names begin with folder and sort behind after.
 	List(ctx context.Context, folder, after string, visit func(name string, size int64)) error
 	Delete(ctx context.Context, name string) error

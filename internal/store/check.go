@@ -150,7 +150,7 @@ func (c *Check) block(key []byte, stored *blockRecord, data []byte, tags []bls.A
 		case err != nil:
 			c.report(fmt.Errorf("the block %.8x is gone: %w", key, err))
 		case len(data) == 0:
-			c.report(fmt.Errorf("the block %.8x is gone: %s is missing, or has been cut short", key, file))
+			c.report(fmt.Errorf("the block %.8x is gone: %s is missing, has been cut short, or can't be read there", key, file))
 		default:
 			c.report(fmt.Errorf("the block %.8x, at byte %d of %s, is damaged", key, offset, file))
 		}

@@ -159,13 +159,20 @@ func (s *Store) compact(ctx context.Context) error {
 			return scanErr
 		}
 		for _, segment := range group {
-			err = errors.Join(err, s.evacuate(ctx, segment, residents[segment]))
-			if _, down := errors.AsType[outageError](err); down && !errors.Is(asFull(err), ErrFull) || ctx.Err() != nil {
-				return cmp.Or(err, ctx.Err()) // each of the others would fail too
+			failure := s.evacuate(ctx, segment, residents[segment])
+			err = errors.Join(err, failure)
+			if affectsAllSegments(failure) || ctx.Err() != nil {
+				return cmp.Or(err, ctx.Err())
 			}
 		}
 	}
 	return asFull(err)
+}
+
+// affectsAllSegments reports whether the evacuation of any other segment would fail too.
+func affectsAllSegments(err error) bool {
+	_, down := errors.AsType[outageError](err)
+	return down && !errors.Is(asFull(err), ErrFull) && !errors.Is(err, errUndeletable)
 }
 
 func (s *Store) residentsOf(ctx context.Context, segments []uint64) (map[uint64][]resident, error) {

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
+	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
 )
 
 // A bucket has one owner. Any other store would take the owner's packs for garbage, and
@@ -80,6 +81,7 @@ func (s *Store) openPayloads(dir string) (payloads, error) {
 	if err := p.claim(context.Background(), dir); err != nil {
 		return nil, err
 	}
+	p.judge = unreadable.NewJudge(examinedPacks{p}, bucket.Policy())
 	if !s.options.ReadOnly {
 		_ = os.Remove(disk.dir) // it is empty, or already gone
 	}
@@ -113,9 +115,12 @@ func (p *packs) saveDeed() error {
 }
 
 // readMarker returns the zero value if there is none, or it can't be made sense of.
-func (p *packs) readMarker(ctx context.Context) (marker, error) {
+func (p *packs) readMarker(ctx context.Context, read readAt) (marker, error) {
 	b := make([]byte, maxMarker)
-	n, err := p.bucket.ReadAt(ctx, markerName, 0, b)
+	n, err := read(ctx, markerName, 0, b)
+	if unreadable.IsSymptom(err) {
+		return marker{}, outage(fmt.Errorf("%w; if the store is up and has lost this one object, %s", err, adoptHint))
+	}
 	if err != nil {
 		return marker{}, outage(err)
 	}
@@ -131,7 +136,11 @@ func parseMarker(b []byte) (m marker) {
 
 // confirm returns an outage unless the bucket is this run's right now.
 func (p *packs) confirm(ctx context.Context) error {
-	switch m, err := p.readMarker(ctx); {
+	return p.confirmWith(ctx, p.bucket.ReadAt)
+}
+
+func (p *packs) confirmWith(ctx context.Context, read readAt) error {
+	switch m, err := p.readMarker(ctx, read); {
 	case err != nil:
 		return err
 	case m.Store == "":
@@ -148,7 +157,14 @@ func (p *packs) unmarked() error {
 
 // claim makes sure that the bucket is this store's and, unless it only reads, begins a run.
 func (p *packs) claim(ctx context.Context, dir string) (err error) {
-	if p.marker, err = p.readMarker(ctx); err != nil {
+	p.marker, err = p.readMarker(ctx, p.bucket.ReadAt)
+	// A marker that has rotted can be replaced like one that is gone, but only where this
+	// store has had its own: anywhere else it may be another server's.
+	mayReplace := p.store.options.Adopt && p.deed.Marked && p.deed.Location == p.bucket.String()
+	if unreadable.IsSymptom(err) && mayReplace {
+		err = nil
+	}
+	if err != nil {
 		return err
 	}
 	// Another run's pack is no sign of a newer folder: a server that was taken over leaves some.

@@ -3,11 +3,14 @@ package store
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"strconv"
 	"strings"
 	"sync"
+
+	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
 )
 
 // packsFolder has the version of the format. A pack is blocks end to end, with no header,
@@ -24,6 +27,7 @@ type packs struct {
 	bucket  Bucket
 	marker  marker        // what the bucket must say
 	readers chan struct{} // one for each read of a batch that is under way
+	judge   *unreadable.Judge
 
 	mu        sync.Mutex
 	deed      deed
@@ -119,7 +123,18 @@ func (p *packs) remove(number uint64) error {
 	if err := p.confirm(ctx); err != nil {
 		return err
 	}
-	return outage(p.bucket.Delete(ctx, packName(number)))
+	err := p.bucket.Delete(ctx, packName(number))
+	if unreadable.IsSymptom(err) && p.confirm(ctx) == nil {
+		return outage(fmt.Errorf("%w: %w", errUndeletable, err))
+	}
+	return outage(err)
 }
 
-func (*packs) close() error { return nil }
+// errUndeletable is an outage of one object, which need not stop a collection. MinIO can't
+// delete an object whose metadata has rotted.
+var errUndeletable = errors.New("the store works, but fails to delete an object")
+
+func (p *packs) close() error {
+	p.judge.Close()
+	return nil
+}

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
 )
 
 const (
@@ -18,18 +20,21 @@ const (
 	readsPerBatch = 16
 )
 
-// fetch fills into from the pack of some blocks, and returns the part that the pack has.
-func (p *packs) fetch(ctx context.Context, from uint64, into []byte, blocks ...location) ([]byte, error) {
-	name := packName(blocks[0].segment)
-	n, err := p.bucket.ReadAt(ctx, name, int64(from), into)
-	suspect := func(at location) bool { return placeInPack(at.segment, offsetOf(at), cut(into[:n], from, at)) != at }
-	if err == nil && slices.ContainsFunc(blocks, suspect) {
+// A readAt is a Bucket's ReadAt or TryReadAt.
+type readAt func(ctx context.Context, name string, offset int64, into []byte) (int, error)
+
+// fetch fills into from a stretch, and returns the part that the pack has.
+func (p *packs) fetch(ctx context.Context, read readAt, s stretch, into []byte) ([]byte, error) {
+	name := packName(s.pack)
+	n, err := read(ctx, name, int64(s.from), into)
+	suspect := func(at location) bool { return placeInPack(at.segment, offsetOf(at), cut(into[:n], s.from, at)) != at }
+	if err == nil && slices.ContainsFunc(s.blocks, suspect) {
 		// A wrong or half-started store also has no such object, and a proxy may send other
 		// bytes. It is damage only if the store shows that it is ours, and then does so again.
 		if err := p.confirm(ctx); err != nil {
 			return nil, err
 		}
-		n, err = p.bucket.ReadAt(ctx, name, int64(from), into)
+		n, err = read(ctx, name, int64(s.from), into)
 	}
 	return into[:n], outage(err)
 }
@@ -43,12 +48,10 @@ func cut(data []byte, from uint64, at location) []byte {
 }
 
 func (p *packs) read(at location, buffer []byte) ([]byte, error) {
-	filled := slices.Grow(buffer, at.size)[:len(buffer)+at.size]
-	data, err := p.fetch(context.Background(), offsetOf(at), filled[len(buffer):], at)
-	if err != nil || len(data) < at.size {
-		return buffer, err
-	}
-	return filled, nil
+	err := p.readAll(context.Background(), []location{at}, func(_ int, data []byte) {
+		buffer = append(buffer, data...)
+	})
+	return buffer, err
 }
 
 // A stretch is a range of a pack that one request reads, for some blocks of a batch.
@@ -78,29 +81,53 @@ func stretches(locations []location) (all []stretch) {
 	return all
 }
 
+func (s stretch) asRange() unreadable.Range {
+	return unreadable.Range{Object: packName(s.pack), Offset: int64(s.from), Size: int(s.to - s.from)}
+}
+
 func (p *packs) readAll(ctx context.Context, locations []location, use func(i int, data []byte)) error {
+	failed, err := p.tryStretches(ctx, stretches(locations), use)
+	if err != nil || len(failed) == 0 {
+		return err
+	}
+	return p.readFailed(ctx, failed, use)
+}
+
+// readStretch passes the blocks of a stretch to use, unless it fails.
+func (p *packs) readStretch(ctx context.Context, read readAt, s stretch, use func(i int, data []byte)) error {
+	return p.withBuffer(ctx, int(s.to-s.from), func(buffer []byte) error {
+		data, err := p.fetch(ctx, read, s, buffer)
+		if err != nil {
+			return err
+		}
+		p.judge.WasRead(s.asRange())
+		for j, at := range s.blocks {
+			use(s.indexes[j], cut(data, s.from, at))
+		}
+		return nil
+	})
+}
+
+// withBuffer waits for its turn among the server's reads, and lends do a buffer.
+func (p *packs) withBuffer(ctx context.Context, size int, do func(buffer []byte) error) error {
+	select {
+	case p.readers <- struct{}{}:
+		defer func() { <-p.readers }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	buffer := buffers.Get().(*[]byte)
+	defer buffers.Put(buffer)
+	*buffer = slices.Grow((*buffer)[:0], size)
+	return do((*buffer)[:size])
+}
+
+// eachStretch runs do for a batch's share of stretches at once, until one fails.
+func eachStretch(ctx context.Context, all []stretch, do func(context.Context, stretch) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(readsPerBatch)
-	for _, s := range stretches(locations) {
-		group.Go(func() error {
-			select {
-			case p.readers <- struct{}{}:
-				defer func() { <-p.readers }()
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-			buffer := buffers.Get().(*[]byte)
-			defer buffers.Put(buffer)
-			*buffer = slices.Grow((*buffer)[:0], int(s.to-s.from))
-			data, err := p.fetch(ctx, s.from, (*buffer)[:s.to-s.from], s.blocks...)
-			if err != nil {
-				return err
-			}
-			for j, at := range s.blocks {
-				use(s.indexes[j], cut(data, s.from, at))
-			}
-			return nil
-		})
+	for _, s := range all {
+		group.Go(func() error { return do(ctx, s) })
 	}
 	return group.Wait()
 }

@@ -3,7 +3,6 @@
 package s3test
 
 import (
-	"bytes"
 	"crypto/md5" //nolint:gosec // S3's checksum
 	"encoding/base64"
 	"encoding/xml"
@@ -31,6 +30,7 @@ const pageSize = 300
 type Fake struct {
 	mu      sync.Mutex
 	objects map[string][]byte
+	rot     map[string]rot // by key, until the object is written again
 }
 
 // Refuse answers with an S3 error.
@@ -62,14 +62,20 @@ func (f *Fake) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			f.objects = map[string][]byte{}
 		}
 		f.objects[key] = body
+		delete(f.rot, key)
 		w.Header().Set("ETag", fmt.Sprintf(`"%x"`, sum))
+	case f.rot[key].metadata:
+		Refuse(w, http.StatusInternalServerError, "InternalError")
 	case r.Method == http.MethodDelete:
 		delete(f.objects, key)
+		delete(f.rot, key)
 		w.WriteHeader(http.StatusNoContent)
 	case !found:
 		Refuse(w, http.StatusNotFound, "NoSuchKey")
 	default:
-		http.ServeContent(w, r, "", time.Now(), bytes.NewReader(object))
+		// After a failed read, net/http closes the connection in the middle of the body.
+		w.Header().Set("Content-Type", "application/octet-stream")
+		http.ServeContent(w, r, "", time.Now(), f.rot[key].reader(object))
 	}
 }
 
@@ -86,7 +92,7 @@ func (f *Fake) list(w http.ResponseWriter, r *http.Request) {
 	}
 	query := r.URL.Query()
 	for _, key := range slices.Sorted(maps.Keys(f.objects)) {
-		if !strings.HasPrefix(key, query.Get("prefix")) || key <= max(query.Get("start-after"), query.Get("continuation-token")) {
+		if f.rot[key].metadata || !strings.HasPrefix(key, query.Get("prefix")) || key <= max(query.Get("start-after"), query.Get("continuation-token")) {
 			continue
 		}
 		if result.IsTruncated = len(result.Contents) == pageSize; result.IsTruncated {

@@ -15,7 +15,7 @@ import (
 )
 
 // RealStore is the variable with the URL of a real store on loopback, which 'make test-s3'
-// starts. It has the bucket and the keys of a Fake.
+// and 'make test-s3-stores' start. It has the bucket and the keys of a Fake.
 const RealStore = "HOLDFAST_TEST_S3"
 
 // A Fault answers a request in place of the store, which it may call.
@@ -52,6 +52,7 @@ func Start(t testing.TB) *Front {
 		}
 		proxy := httputil.NewSingleHostReverseProxy(target) //nolint:gosec // it is on loopback; the proxy keeps the signed Host header
 		proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}
+		proxy.FlushInterval = -1 // so that the headers of a body that breaks off get through
 		proxy.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
 		f.store = proxy
 	}
