@@ -27,6 +27,9 @@ func (s Shards) String() string { return volume.Shards(s).String() }
 // firstAsked bounds the nodes that are asked about a volume whose own are not known yet.
 const firstAsked = 5
 
+// maxAddressSize is that of the longest host name, with a port.
+const maxAddressSize = 253 + len(":65535")
+
 // A directory has the addresses of a cluster's nodes, by their names. Like a placement it
 // is the cluster's word, and only says where to look: each node shows its certificate, and
 // all that it sends is checked.
@@ -41,7 +44,14 @@ func (c *Client) readDirectory() map[string]string {
 	return d.Addresses
 }
 
-func (c *Client) keepDirectory(addresses map[string]string) {
+// keepDirectory stores only what looks like names and addresses: a node could send anything.
+func (c *Client) keepDirectory(offered map[string]string) {
+	addresses := map[string]string{}
+	for name, address := range offered {
+		if volume.CheckLabel("server", name) == nil && len(address) <= maxAddressSize && transport.CheckAddress(address) == nil {
+			addresses[name] = address
+		}
+	}
 	if len(addresses) == 0 || maps.Equal(addresses, c.readDirectory()) {
 		return
 	}
@@ -78,11 +88,7 @@ func (s *session) hold() error {
 		if !s.holding {
 			return nil
 		}
-		hold, err := l.css.Hold(l.ctx, &pb.HoldRequest{Volume: s.ref})
-		if err == nil {
-			_, err = hold.Recv()
-		}
-		return err
+		return l.lease(s.ref)
 	})
 }
 

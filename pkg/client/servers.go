@@ -163,6 +163,7 @@ func (s *session) checkWritable() error {
 	if !s.shards.Spread() {
 		return nil
 	}
+	recallLate(s)
 	return s.each(s.shards.ToWrite(), func(l *server) error {
 		if l.decision == nil {
 			return fmt.Errorf("%v can't reach etcd, without which nothing is written", l.Party)
