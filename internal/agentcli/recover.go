@@ -17,9 +17,13 @@ func (a *agent) recoverCommand() *cobra.Command {
 	var options client.RecoverOptions
 	var flags putFlags
 	cmd := &cobra.Command{
-		Use:   "recover [SOURCE [NAME]] [--adopt]",
+		Use:   "recover [SOURCE [NAME]] [--adopt] [--dry-run]",
 		Short: "Go on after a rollback",
-		Long: `After a rollback, list the versions that the server has lost, or end it in one of two ways.
+		Long: `After a rollback, list the versions that the server has lost, and end the rollback.
+
+If none is lost, because only a cluster's etcd was rolled back, 'recover' alone
+commits a version with the same files. Otherwise it changes nothing unless it is
+given SOURCE or --adopt.
 
 With SOURCE, send again what is missing: SOURCE is stored as by 'put', on top of what
 the server still has. It must cover every name that the lost versions changed.
@@ -28,8 +32,10 @@ With --adopt, accept the server's older files knowingly, and give up the lost ch
 that SOURCE does not cover.
 
 Either makes a new version after the last one that was acknowledged, which other agents
-accept too. The KMC must be up.`,
-		Example: `  tvm-agent recover
+accept too. The KMC must be up.
+
+With --dry-run it never commits, and exits with 3 if there is a rollback.`,
+		Example: `  tvm-agent recover --dry-run
   tvm-agent recover /var/lib/libvirt/images vm
   tvm-agent recover --adopt`,
 		Args: cli.Args(0, 2),
@@ -51,6 +57,7 @@ accept too. The KMC must be up.`,
 	}
 	flags.register(cmd.Flags())
 	cmd.Flags().BoolVar(&options.Adopt, "adopt", false, "give up the lost changes that SOURCE does not cover")
+	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "say what would be done, and commit nothing")
 	return cmd
 }
 
@@ -59,11 +66,13 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 	a.warnUnread(cmd, put.Unread)
 	return a.report(cmd.OutOrStdout(), struct {
 		report.Snapshot
-		RolledBack bool          `json:"rolled_back"`
-		Offered    uint64        `json:"offered_version"`
-		Lost       []versionJSON `json:"lost"`
-		BytesSent  uint64        `json:"bytes_sent"`
-	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), put.BytesSent}, func(w io.Writer) {
+		RolledBack  bool          `json:"rolled_back"`
+		Offered     uint64        `json:"offered_version"`
+		Lost        []versionJSON `json:"lost"`
+		BytesSent   uint64        `json:"bytes_sent"`
+		Committed   bool          `json:"committed"`
+		WouldCommit uint64        `json:"would_commit,omitempty"`
+	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), put.BytesSent, r.RolledBack && r.Version != 0, r.WouldCommit}, func(w io.Writer) {
 		if !r.RolledBack {
 			fmt.Fprintf(w, "there is no rollback: the server has the latest version of the volume %s\n", a.volume)
 			return
@@ -81,8 +90,12 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 			fmt.Fprintln(w, "only etcd was rolled back, and no version is lost")
 		}
 		switch {
+		case r.WouldCommit != 0:
+			fmt.Fprintf(w, "without --dry-run, this would commit version %d\n", r.WouldCommit)
 		case r.Put != nil:
 			fmt.Fprintf(w, "recovered as version %d, with %s stored again (sent %s)\n", r.Version, cli.Name(put.Name), cli.Bytes(put.BytesSent))
+		case r.Version != 0 && len(r.Lost) == 0:
+			fmt.Fprintf(w, "recovered as version %d, which is now committed and has the same files\n", r.Version)
 		case r.Version != 0:
 			fmt.Fprintf(w, "recovered as version %d, with the files that the server offered\n", r.Version)
 		}

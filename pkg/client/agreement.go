@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -31,7 +32,7 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 			best, agreed = h, true
 		}
 	}
-	all, etcdLacks := len(s.present()) == len(s.servers), s.checkDecision(newest) != nil
+	all, etcdLacks := len(s.present()) == len(s.servers), s.etcdRollback(newest) != nil
 	decided := s.most(func(l *server) bool { return l.decision.GetVersion() > best.version() })
 	switch {
 	case !reached && (all || etcdLacks):
@@ -42,9 +43,28 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 	return best, nil
 }
 
-// checkDecision catches an etcd that has lost an acknowledged head, even if the nodes
-// still have it.
+// forReading returns a copy of v for an operation that neither writes nor gives a verdict.
+func (v *Volume) forReading() *Volume {
+	reader := *v
+	reader.readsOnly = true
+	return &reader
+}
+
+// checkDecision is called once the nodes have shown the known head. If etcd has lost that, a
+// reader may still go on: a recovery takes a write quorum, which may be days away. It needs the
+// KMC's word, because the nodes could have gone back with etcd, as far as this agent's pin.
 func (s *session) checkDecision(known *volume.SignedHead) error {
+	err := s.etcdRollback(known)
+	if err != nil && s.readsOnly && s.kmcErr == nil {
+		s.client.options.Warn(fmt.Errorf("reading from the nodes, which have the latest version, in spite of a %w", err))
+		return nil
+	}
+	return err
+}
+
+// etcdRollback catches an etcd that has lost an acknowledged head, even if the nodes
+// still have it.
+func (s *session) etcdRollback(known *volume.SignedHead) error {
 	var offered uint64
 	if known == nil || !s.most(func(l *server) bool {
 		d := l.decision

@@ -15,7 +15,8 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
-// RecoverOptions say how to go on after a rollback. The zero value only reports.
+// RecoverOptions say how to go on after a rollback. The zero value gives nothing up: it ends
+// a rollback that has lost no version, and only reports any other.
 type RecoverOptions struct {
 	// Source, if set, is stored under Name as by Put, on top of what the server offers.
 	// Only the blocks that the server lacks are sent.
@@ -24,6 +25,8 @@ type RecoverOptions struct {
 	// Adopt accepts that what the lost versions changed is lost, as far as Source does
 	// not cover it.
 	Adopt bool
+	// DryRun reports what the other options would do, and commits nothing.
+	DryRun bool
 }
 
 // A RecoverResult describes a rollback, and what was done about it.
@@ -37,6 +40,9 @@ type RecoverResult struct {
 	// Lost are the versions that the server acknowledged and does not have.
 	Lost []Version
 	Put  *PutResult
+	// WouldCommit is the number of the version that a dry run has left unmade. It is zero if
+	// the recovery would have been refused.
+	WouldCommit uint64
 }
 
 // Recover ends a rollback with a new version, which follows the last acknowledged one,
@@ -45,7 +51,8 @@ type RecoverResult struct {
 //
 // It refuses, with the result and an error that wraps ErrRollback, unless Adopt is set
 // or Source covers every name that the lost versions changed. If only a cluster's etcd was
-// rolled back, nothing is lost, and it needs neither.
+// rolled back, nothing is lost, and it needs neither. After a dry run the rollback is still
+// there, so that too ends with the result and such an error.
 func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverResult, error) {
 	var p *put
 	var err error
@@ -56,7 +63,11 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 	}
 	var result RecoverResult
 	err = v.withHold(ctx, func(s *session) (err error) {
-		if err = s.refresh(0); !errors.Is(err, ErrRollback) {
+		err = s.refresh(0)
+		if err == nil && s.shards.Spread() { // that etcd lacks a head shows only once it is pinned
+			err = s.refresh(0)
+		}
+		if !errors.Is(err, ErrRollback) {
 			result.Snapshot = s.snapshot()
 			return err
 		}
@@ -67,6 +78,13 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 		result.describe(s.recovery.offered, lost)
 		if err := s.checkConsent(lost, p, options.Adopt); err != nil {
 			return err
+		}
+		if err := s.recovery.offers.checkLost(lost); err != nil {
+			return err
+		}
+		if options.DryRun {
+			result.WouldCommit = versionOf(s.head) + 1
+			return errorf(ErrRollback, "%w: nothing was changed, because this is a dry run", ErrRollback)
 		}
 		if len(s.servers) == 0 { // the cluster has forgotten the volume
 			if err := s.place(s.shards); err != nil {
@@ -122,6 +140,7 @@ func (r *RecoverResult) describe(offered *volume.SignedHead, lost []*volume.Sign
 type recovery struct {
 	params  volume.Params
 	offered *volume.SignedHead // nil if the server has no head
+	offers  offers
 	// missing leads from the last head that the server shares up to the session's head.
 	missing []*volume.SignedHead
 }
@@ -137,10 +156,12 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.history, err = s.fetchHistory(1); err != nil {
+	r := &recovery{params: cmp.Or(lodged, pin).Params}
+	s.history, r.offers, err = fetchOffers(s)
+	if err != nil {
 		return nil, err
 	}
-	r := &recovery{offered: s.history.latest(), params: cmp.Or(lodged, pin).Params}
+	r.offered = s.history.latest()
 	fromPin, pinIsLinked := s.history.lacks(pin, known)
 	r.missing, _ = s.history.lacks(lodged, known) // the KMC has every head up to its latest
 	// A server lets its own heads be replaced only by those that the KMC has.
