@@ -63,11 +63,12 @@ type Repair struct {
 	Revision int64     `json:"-"`
 }
 
-// StateOf returns the state of a holder. One that is away, or has had to catch up since its
-// last audit, is not intact.
+// StateOf returns the state of a holder. One that is down or behind, or has had to catch up
+// since its last audit, is not intact.
 func (v *Volume) StateOf(node string, members Members) State {
 	f, checked := v.Findings[node]
-	if !checked || f.State == Intact && (!members[node].Live || v.Repairs[node].Revision > f.Seen) {
+	outdated := v.ConditionOf(node, members) != Current || v.Repairs[node].Revision > f.Seen
+	if !checked || f.State == Intact && outdated {
 		return Unverified
 	}
 	return f.State

@@ -12,6 +12,8 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
+const maxPlacementID = 64
+
 // A Placement says which node holds which piece of a volume.
 type Placement struct {
 	// ID is drawn when the volume is placed, and Generation counts the changes since. Each
@@ -31,6 +33,9 @@ func ParsePlacement(b []byte) (*Placement, error) {
 	p := new(Placement)
 	if err := json.Unmarshal(b, p); err != nil {
 		return nil, fmt.Errorf("a placement: %w", err)
+	}
+	if len(p.ID) > maxPlacementID { // every node stores it
+		return nil, fmt.Errorf("a placement's id has more than %d bytes", maxPlacementID)
 	}
 	nodes := p.nodes()
 	valid := p.Shards().Spread() && p.Shards().Check() == nil && len(slices.Compact(slices.Sorted(slices.Values(nodes)))) == len(nodes)
@@ -114,7 +119,7 @@ func (p Planner) next(taken, beside []string) (best string) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(p.members)) {
 		m := p.members[name]
-		if m.Live && !m.Leaving && !slices.Contains(taken, name) && (best == "" || cmp.Or(inZone[m.Zone]-inZone[p.members[best].Zone], p.load[name]-p.load[best]) < 0) {
+		if m.takesPieces() && !slices.Contains(taken, name) && (best == "" || cmp.Or(inZone[m.Zone]-inZone[p.members[best].Zone], p.load[name]-p.load[best]) < 0) {
 			best = name
 		}
 	}

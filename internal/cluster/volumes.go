@@ -27,6 +27,8 @@ type Volume struct {
 	Unreadable error
 	Findings   map[string]Finding
 	Repairs    map[string]Repair
+	// Versions has the latest version of each node that says it does not have etcd's.
+	Versions map[string]uint64
 	// Requested is the revision of the latest request for a check, and Revision that of the
 	// latest change to anything.
 	Requested, Revision int64
@@ -43,7 +45,7 @@ func splitKey(key string) (id volume.ID, what string, ok bool) {
 }
 
 func newVolume(id volume.ID) *Volume {
-	return &Volume{ID: id, Findings: map[string]Finding{}, Repairs: map[string]Repair{}}
+	return &Volume{ID: id, Findings: map[string]Finding{}, Repairs: map[string]Repair{}, Versions: map[string]uint64{}}
 }
 
 func (v *Volume) read(key string, kv *mvccpb.KeyValue) {
@@ -68,6 +70,11 @@ func (v *Volume) read(key string, kv *mvccpb.KeyValue) {
 	case "repair":
 		if r := (Repair{Revision: kv.ModRevision}); json.Unmarshal(kv.Value, &r) == nil {
 			v.Repairs[node] = r
+		}
+	case "version":
+		var record versionRecord
+		if json.Unmarshal(kv.Value, &record) == nil {
+			v.Versions[node] = record.Version
 		}
 	}
 }
@@ -146,8 +153,10 @@ func (r *Registry) PlaceWithin(ctx context.Context, v *Volume, p *Placement, lim
 func (r *Registry) place(ctx context.Context, v *Volume, p *Placement, conditions []clientv3.Cmp) error {
 	ops := []clientv3.Op{clientv3.OpPut(keyOf(v.ID, "placement"), string(p.Encode()))}
 	for _, name := range cmp.Or(v.Placement, p).nodes() {
-		if p.PieceOf(name) < 0 && len(ops) < 2*volume.MaxShards { // etcd takes 128
-			ops = append(ops, clientv3.OpDelete(keyOf(v.ID, "finding/"+name)), clientv3.OpDelete(keyOf(v.ID, "repair/"+name)))
+		if p.PieceOf(name) < 0 && len(ops) < opsPerChange {
+			for _, record := range []string{"finding/", "repair/", "version/"} {
+				ops = append(ops, clientv3.OpDelete(keyOf(v.ID, record+name)))
+			}
 		}
 	}
 	return r.change(ctx, conditions, ops...)

@@ -28,6 +28,8 @@ type Cluster interface {
 	Sync(ctx context.Context, id volume.ID) (*pb.Decision, error)
 	// Commit is store.Volume.Commit, with the compare-and-swap in etcd.
 	Commit(ctx context.Context, c Change) error
+	// CommitUnsharded is store.Volume.Commit for a volume that lives on this node alone.
+	CommitUnsharded(ctx context.Context, c Change) error
 	// Damaged is told of what the scrub finds.
 	Damaged(id volume.ID)
 }
@@ -98,6 +100,8 @@ func (s *Server) place(ctx context.Context, c Change) error {
 		return s.cluster.Commit(ctx, c)
 	case c.Trial:
 		return v.Try(c.Replaces, c.Chain)
+	case s.cluster != nil:
+		return s.cluster.CommitUnsharded(ctx, c)
 	}
 	return v.Commit(c.Replaces, c.Chain...)
 }

@@ -3,7 +3,6 @@ package csscli
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -55,9 +54,9 @@ func (o *operator) statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [TENANT/VOLUME...]",
 		Short: "Show the nodes, and what the checker knows of each volume",
-		Long: `Show the nodes, and for each volume what the checker last found on each of its nodes, what
-was rebuilt, and how many more nodes it can lose. This is the cluster's own word; a
-tenant's audit does not rely on it.`,
+		Long: `Show which nodes are up, behind or down. For each volume, show how many more nodes it can
+lose, what the checker last found on each of its nodes, and what was rebuilt. This is the
+cluster's own word; a tenant's audit does not rely on it.`,
 		Example: "  css cluster status acme/default",
 	}
 	return o.command(cmd, func(r *cluster.Registry, paths []string) error {
@@ -97,8 +96,11 @@ func check(ctx context.Context, r *cluster.Registry, paths []string) (*status, e
 	if err != nil {
 		return nil, err
 	}
-	volumes := slices.DeleteFunc(s.volumes, func(v *cluster.Volume) bool { return v.Head == nil && len(v.Findings) == 0 })
+	volumes := slices.DeleteFunc(s.volumes, func(v *cluster.Volume) bool { return v.LatestVersion() == 0 && len(v.Findings) == 0 })
 	for i, before := range volumes {
+		if before.Head == nil && len(before.Findings) == 0 { // etcd has lost all that the checker could audit
+			continue
+		}
 		if err := r.Request(ctx, before.ID); err != nil {
 			return nil, err
 		}
@@ -106,7 +108,7 @@ func check(ctx context.Context, r *cluster.Registry, paths []string) (*status, e
 			return nil, err
 		}
 	}
-	return newStatus(s.Checker, s.members, s.all, volumes), nil
+	return s.survey.status(volumes), nil
 }
 
 func awaitFindings(ctx context.Context, r *cluster.Registry, id volume.ID) (*cluster.Volume, error) {
@@ -130,104 +132,4 @@ func awaitFindings(ctx context.Context, r *cluster.Registry, id volume.ID) (*clu
 			return v, nil
 		}
 	}
-}
-
-func (o *operator) drainCommand() *cobra.Command {
-	var cancel, noWait bool
-	cmd := &cobra.Command{
-		Use:   "drain NODE",
-		Short: "Move all of a node's pieces to other nodes",
-		Long: `Move all of a node's pieces to other nodes, and give it no new ones. Each piece stays where
-it is until its successor has all of it. The node may be up or lost. The nodes carry
-on if this command is stopped.`,
-		Example: "  css cluster drain store-2",
-		Args:    cli.Args(1, 1),
-	}
-	cmd.Flags().BoolVar(&cancel, "cancel", false, "let the node keep what it still has, and get new volumes again")
-	cmd.Flags().BoolVar(&noWait, "no-wait", false, "return once the moves have begun")
-	return o.command(cmd, func(r *cluster.Registry, args []string) error {
-		if !cancel {
-			return o.drain(cmd, r, args[0], "", noWait)
-		}
-		if err := r.CancelDrain(cmd.Context(), args[0]); err != nil {
-			return err
-		}
-		return o.say(cmd, args[0], "stays", "is not draining")
-	})
-}
-
-func (o *operator) replaceCommand() *cobra.Command {
-	var noWait bool
-	cmd := &cobra.Command{
-		Use:   "replace OLD NEW",
-		Short: "Rebuild all of a node's pieces on another node",
-		Long: `Drain the node OLD into NEW, which has been started with --etcd. No tenant is needed. If OLD
-is away at the end, it is forgotten.`,
-		Example: "  css cluster replace store-2 store-6",
-		Args:    cli.Args(2, 2),
-	}
-	cmd.Flags().BoolVar(&noWait, "no-wait", false, "return once the moves have begun")
-	return o.command(cmd, func(r *cluster.Registry, args []string) error { return o.drain(cmd, r, args[0], args[1], noWait) })
-}
-
-func (o *operator) drain(cmd *cobra.Command, r *cluster.Registry, from, to string, noWait bool) error {
-	var left int
-	var told string
-	err := r.Drain(cmd.Context(), from, to, func(volumes []*cluster.Volume) bool {
-		news := cli.Count(uint64(len(volumes)), "volume") + " to go"
-		for _, v := range volumes {
-			if name := v.Placement.Incoming[v.Placement.PieceOf(from)]; v.Repairs[name].Error != "" {
-				news += fmt.Sprintf("; %s will try %s again: %s", name, v.Path(), v.Repairs[name].Error)
-				break
-			}
-		}
-		if left = len(volumes); news != told && !noWait {
-			fmt.Fprintln(cmd.ErrOrStderr(), cli.Line(news))
-		}
-		told = news
-		return !noWait
-	})
-	switch {
-	case err != nil:
-		return err
-	case noWait && left > 0:
-		return o.say(cmd, from, "draining", "is handing over "+cli.Count(uint64(left), "volume")+"; 'css cluster status' shows how far")
-	case to != "" && r.Forget(cmd.Context(), from) == nil:
-		return o.say(cmd, from, "forgotten", "has been replaced, and is forgotten")
-	}
-	return o.say(cmd, from, "drained", "holds no piece any more; once it is stopped, 'css cluster forget' removes it")
-}
-
-func (o *operator) forgetCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "forget NODE",
-		Short:   "Remove a node that is drained and stopped",
-		Example: "  css cluster forget store-2",
-		Args:    cli.Args(1, 1),
-	}
-	return o.command(cmd, func(r *cluster.Registry, args []string) error {
-		s, err := readStatus(cmd.Context(), r, nil)
-		if err != nil {
-			return err
-		}
-		if _, known := s.members[args[0]]; !known {
-			return fmt.Errorf("the cluster has no node %q; 'css cluster status' lists its nodes", args[0])
-		} else if held := cluster.Holding(s.all, args[0]); len(held) > 0 {
-			return fmt.Errorf("%s has a piece of %s; 'css cluster drain' moves them", args[0], cli.Count(uint64(len(held)), "volume"))
-		}
-		if err := r.Forget(cmd.Context(), args[0]); errors.Is(err, cluster.ErrChanged) {
-			return fmt.Errorf("%s is still up; stop it first", args[0])
-		} else if err != nil {
-			return err
-		}
-		return o.say(cmd, args[0], "forgotten", "is forgotten")
-	})
-}
-
-func (o *operator) say(cmd *cobra.Command, node, state, text string) error {
-	if o.json {
-		return cli.PrintJSON(cmd.OutOrStdout(), map[string]string{"node": node, "state": state})
-	}
-	_, err := fmt.Fprintln(cmd.OutOrStdout(), cli.Name(node), text)
-	return err
 }

@@ -4,14 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
-	"text/tabwriter"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
 	"github.com/holdfast-pdp/holdfast/internal/cluster"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
 // A status is also its own JSON.
@@ -22,140 +21,176 @@ type status struct {
 	Nodes   []nodeStatus   `json:"nodes"`
 	Volumes []volumeStatus `json:"volumes"`
 
-	members      cluster.Members
-	all, volumes []*cluster.Volume
+	survey  survey
+	volumes []*cluster.Volume
 }
 
 type nodeStatus struct {
-	Name     string `json:"name"`
-	Address  string `json:"address"`
-	Zone     string `json:"zone"`
-	Up       bool   `json:"up"`
-	Draining bool   `json:"draining"`
-	Volumes  int    `json:"volumes"`
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	Zone    string `json:"zone"`
+	// State is "up", "behind" or "down". One that is behind is Up too.
+	State     string   `json:"state"`
+	Up        bool     `json:"up"`
+	Draining  bool     `json:"draining"`
+	Volumes   int      `json:"volumes"`
+	Behind    int      `json:"volumes_behind"`
+	Unsharded []string `json:"unsharded_volumes"`
 }
 
 type volumeStatus struct {
-	Tenant  string        `json:"tenant"`
-	Volume  string        `json:"volume"`
-	Version uint64        `json:"version"`
-	Shards  string        `json:"shards"`
+	Tenant string `json:"tenant"`
+	Volume string `json:"volume"`
+	// Version is etcd's. Latest is later if etcd has lost one.
+	Version uint64 `json:"version"`
+	Latest  uint64 `json:"latest_version"`
+	Shards  string `json:"shards"`
+	Current int    `json:"current_nodes"`
+	// CanLose goes by the nodes' own word, and Spare by the checker's audits.
+	CanLose int           `json:"can_lose"`
 	Spare   int           `json:"spare_nodes"`
 	Nodes   []shareStatus `json:"nodes"`
+
+	shards volume.Shards
 }
 
 type shareStatus struct {
-	Name      string        `json:"name"`
-	Piece     int           `json:"piece"` // from 1
-	State     cluster.State `json:"state"`
-	Verified  time.Time     `json:"verified_at,omitzero"`
-	Damaged   []cli.Damage  `json:"damaged"`
-	Error     string        `json:"error,omitempty"`
-	Mending   bool          `json:"mending"`
-	Rebuilt   uint64        `json:"rebuilt_pieces"`
-	RebuiltAt time.Time     `json:"rebuilt_at,omitzero"`
-	Incoming  string        `json:"moving_to,omitempty"`
+	Name      string            `json:"name"`
+	Piece     int               `json:"piece"` // from 1
+	Condition cluster.Condition `json:"condition"`
+	Version   *uint64           `json:"version,omitempty"` // unknown if it is down
+	State     cluster.State     `json:"state"`
+	Verified  time.Time         `json:"verified_at,omitzero"`
+	Damaged   []cli.Damage      `json:"damaged"`
+	Error     string            `json:"error,omitempty"`
+	Mending   bool              `json:"mending"`
+	Rebuilt   uint64            `json:"rebuilt_pieces"`
+	RebuiltAt time.Time         `json:"rebuilt_at,omitzero"`
+	Incoming  string            `json:"moving_to,omitempty"`
+}
+
+// A survey is all that etcd has of a cluster.
+type survey struct {
+	checker   string
+	members   cluster.Members
+	volumes   []*cluster.Volume
+	unsharded map[string]cluster.Unsharded // by node
+}
+
+func readSurvey(ctx context.Context, r *cluster.Registry) (survey, error) {
+	members, volumes, err := r.Survey(ctx)
+	if err != nil {
+		return survey{}, err
+	}
+	checker, err := r.Checker(ctx)
+	if err != nil {
+		return survey{}, err
+	}
+	unsharded := map[string]cluster.Unsharded{}
+	for name := range members {
+		unsharded[name], err = r.Unsharded(ctx, name)
+		if err != nil {
+			return survey{}, err
+		}
+	}
+	return survey{checker, members, volumes, unsharded}, nil
 }
 
 func readStatus(ctx context.Context, r *cluster.Registry, paths []string) (*status, error) {
-	members, err := r.Members(ctx)
+	all, err := readSurvey(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	checker, errChecker := r.Checker(ctx)
-	all, _, err := r.Volumes(ctx)
-	if err := cmp.Or(errChecker, err); err != nil {
-		return nil, err
-	}
-	all = slices.DeleteFunc(all, func(v *cluster.Volume) bool { return v.Placement == nil })
 	for _, path := range paths {
-		if !slices.ContainsFunc(all, func(v *cluster.Volume) bool { return v.Path() == path }) {
+		if !slices.ContainsFunc(all.volumes, func(v *cluster.Volume) bool { return v.Path() == path }) {
 			return nil, fmt.Errorf("the cluster has no volume %q; write TENANT/VOLUME, as 'css cluster status' lists them", path)
 		}
 	}
-	chosen := slices.DeleteFunc(slices.Clone(all), func(v *cluster.Volume) bool { return len(paths) > 0 && !slices.Contains(paths, v.Path()) })
-	return newStatus(checker, members, all, chosen), nil
+	chosen := slices.DeleteFunc(slices.Clone(all.volumes), func(v *cluster.Volume) bool { return len(paths) > 0 && !slices.Contains(paths, v.Path()) })
+	return all.status(chosen), nil
 }
 
-func newStatus(checker string, members cluster.Members, all, chosen []*cluster.Volume) *status {
-	s := &status{Verdict: cluster.Intact, Checker: checker, Nodes: []nodeStatus{}, Volumes: []volumeStatus{}, members: members, all: all, volumes: chosen}
-	for _, name := range slices.Sorted(maps.Keys(members)) {
-		m := members[name]
-		s.Nodes = append(s.Nodes, nodeStatus{name, m.Address, m.Zone, m.Live, m.Leaving, len(cluster.Holding(all, name))})
+// status describes all nodes, and the chosen volumes.
+func (all survey) status(chosen []*cluster.Volume) *status {
+	s := &status{Verdict: cluster.Intact, Checker: all.checker, Nodes: []nodeStatus{}, Volumes: []volumeStatus{}, survey: all, volumes: chosen}
+	for _, name := range slices.Sorted(maps.Keys(all.members)) {
+		s.Nodes = append(s.Nodes, all.nodeStatus(name))
 	}
 	for _, v := range chosen {
-		shown := volumeStatus{Tenant: v.Tenant, Volume: v.Volume, Shards: v.Placement.Shards().String(), Spare: v.Spare(members)}
-		if v.Head != nil {
-			shown.Version = v.Head.Version
-		}
-		for piece := range v.Placement.Holders {
-			share := newShareStatus(v, piece, members)
-			if shown.Nodes = append(shown.Nodes, share); slices.Index(cluster.States, share.State) > slices.Index(cluster.States, s.Verdict) && (v.Head != nil || share.State == cluster.Rollback) {
-				s.Verdict = share.State
-			}
-		}
+		shown := newVolumeStatus(v, all.members)
 		s.Volumes = append(s.Volumes, shown)
+		s.Verdict = worse(s.Verdict, shown.verdict())
 	}
 	return s
+}
+
+func worse(a, b cluster.State) cluster.State {
+	if slices.Index(cluster.States, b) > slices.Index(cluster.States, a) {
+		return b
+	}
+	return a
+}
+
+func (all survey) nodeStatus(name string) nodeStatus {
+	m := all.members[name]
+	n := nodeStatus{Name: name, Address: m.Address, Zone: m.Zone, State: "up", Up: m.Live, Draining: m.Leaving, Unsharded: all.unsharded[name].Paths}
+	for _, v := range cluster.Holding(all.volumes, name) {
+		n.Volumes++
+		if v.ConditionOf(name, all.members) == cluster.Behind {
+			n.Behind++
+		}
+	}
+	switch {
+	case !n.Up:
+		n.State = string(cluster.Down)
+	case n.Behind > 0:
+		n.State = string(cluster.Behind)
+	}
+	return n
+}
+
+func newVolumeStatus(v *cluster.Volume, members cluster.Members) volumeStatus {
+	shards := v.Placement.Shards()
+	shown := volumeStatus{
+		Tenant: v.Tenant, Volume: v.Volume, Version: v.Version(), Latest: v.LatestVersion(),
+		Shards: shards.String(), CanLose: v.CanLose(members), Spare: v.Spare(members), shards: shards,
+	}
+	for piece := range v.Placement.Holders {
+		share := newShareStatus(v, piece, members)
+		shown.Nodes = append(shown.Nodes, share)
+		if share.Condition == cluster.Current {
+			shown.Current++
+		}
+	}
+	return shown
+}
+
+// verdict is Intact for a volume that has never had a version.
+func (v volumeStatus) verdict() cluster.State {
+	if v.Latest > v.Version {
+		return cluster.Rollback
+	}
+	verdict := cluster.Intact
+	for _, share := range v.Nodes {
+		if v.Version > 0 || share.State == cluster.Rollback {
+			verdict = worse(verdict, share.State)
+		}
+	}
+	return verdict
 }
 
 func newShareStatus(v *cluster.Volume, piece int, members cluster.Members) shareStatus {
 	name, incoming := v.Placement.Holders[piece], v.Placement.Incoming[piece]
 	f, repair := v.Findings[name], v.Repairs[name]
 	s := shareStatus{
-		Name: name, Piece: piece + 1, State: v.StateOf(name, members), Verified: f.Proved, Damaged: []cli.Damage{}, Incoming: incoming,
+		Name: name, Piece: piece + 1, Condition: v.ConditionOf(name, members), State: v.StateOf(name, members), Verified: f.Proved, Damaged: []cli.Damage{}, Incoming: incoming,
 		Error: cmp.Or(v.Repairs[incoming].Error, repair.Error, f.Error), Mending: repair.Working, Rebuilt: repair.Pieces, RebuiltAt: repair.At,
+	}
+	if s.Condition != cluster.Down {
+		s.Version = new(v.VersionOn(name))
 	}
 	for _, d := range f.Damage {
 		s.Damaged = append(s.Damaged, cli.Damage{JSONName: cli.NameInJSON(string(d.Name)), Offset: d.Offset, Length: d.Length, Reason: d.Reason})
 	}
 	return s
-}
-
-func (o *operator) print(w io.Writer, s *status) error {
-	if o.json {
-		return cli.PrintJSON(w, s)
-	}
-	out := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(out, "NODE\tADDRESS\tZONE\tVOLUMES\tSTATE")
-	for _, n := range s.Nodes {
-		state := map[bool]string{true: "up", false: "away"}[n.Up] + map[bool]string{true: ", draining"}[n.Draining] + map[bool]string{true: ", checker"}[n.Name == s.Checker]
-		fmt.Fprintf(out, "%s\t%s\t%s\t%d\t%s\n", n.Name, cli.Name(n.Address), cli.Name(cmp.Or(n.Zone, "-")), n.Volumes, state)
-	}
-	for _, v := range s.Volumes {
-		if v.Version == 0 && v.Nodes[0].State != cluster.Rollback {
-			fmt.Fprintf(out, "\n%s/%s, on %s nodes, has no version yet\n", v.Tenant, v.Volume, v.Shards)
-			continue
-		}
-		fmt.Fprintf(out, "\n%s/%s, version %d on %s nodes: %s\n", v.Tenant, v.Volume, v.Version, v.Shards, cli.Spare(v.Spare))
-		for _, n := range v.Nodes {
-			n.print(out)
-		}
-	}
-	return out.Flush()
-}
-
-func (s shareStatus) print(w io.Writer) {
-	text := string(s.State)
-	switch s.State {
-	case cluster.Intact:
-		text += " at " + cli.Time(s.Verified)
-	case cluster.Unverified:
-		text = cli.Unverified(s.Verified)
-	}
-	if s.Mending {
-		text += "; mending"
-	} else if s.Rebuilt > 0 {
-		text += fmt.Sprintf("; rebuilt %s at %s", cli.Count(s.Rebuilt, "piece"), cli.Time(s.RebuiltAt))
-	}
-	if s.Incoming != "" {
-		text += "; moving to " + s.Incoming
-	}
-	if s.Error != "" && (len(s.Damaged) == 0 || s.Mending) {
-		text += " (" + cli.Line(s.Error) + ")"
-	}
-	fmt.Fprintf(w, "  piece %d\t%s\t%s\n", s.Piece, s.Name, text)
-	for _, d := range s.Damaged {
-		fmt.Fprintf(w, "\t\t  %v\n", d)
-	}
 }

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 
-	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
@@ -26,21 +25,12 @@ func (n *Node) anyHead(ctx context.Context, id volume.ID) *volume.SignedHead {
 	if v.Head != nil || v.Placement == nil {
 		return v.Head
 	}
-	var found *volume.SignedHead
 	for _, name := range v.Placement.Holders {
-		p := n.peer(name, id)
-		p.call(ctx, func(ctx context.Context, _ func()) error {
-			resp, err := p.storage.GetHeads(ctx, &pb.GetHeadsRequest{Volume: p.ref})
-			if chain, _ := volume.ParseChain(id, resp.GetHeads()); chain != nil {
-				found = chain[0]
-			}
-			return err
-		})
-		if found != nil {
-			break
+		if head := n.peer(name, id).head(ctx, 0); head != nil {
+			return head
 		}
 	}
-	return found
+	return nil
 }
 
 // hasLodged reports whether the node's own history has the KMC's head. It holds for nil.

@@ -43,8 +43,8 @@ type mend struct {
 	bytes  uint64
 }
 
-func (n *Node) newMend(ctx context.Context, s *share) *mend {
-	m := &mend{share: s, ctx: ctx, node: n, code: erasure.New(s.placement.Shards()), seen: map[digest.Hash]bool{}, lost: map[digest.Hash]bool{}}
+func (n *Node) newMend(ctx context.Context, s *share, goal *volume.SignedHead) *mend {
+	m := &mend{share: s, ctx: ctx, node: n, head: goal, code: erasure.New(s.placement.Shards()), seen: map[digest.Hash]bool{}, lost: map[digest.Hash]bool{}}
 	for piece, name := range s.placement.Holders {
 		if m.peers = append(m.peers, n.peer(name, s.ID())); name != n.name {
 			m.order = append(m.order, piece)

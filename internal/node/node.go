@@ -63,6 +63,8 @@ type Node struct {
 	members  atomic.Pointer[cluster.Members]
 	volumes  sync.Map // volume.ID → *cluster.Volume, as last read
 	adopting sync.Map // volume.ID → *sync.Mutex
+	// listing keeps a new unsharded volume from being struck off etcd's list before it is stored.
+	listing sync.RWMutex
 }
 
 // Join makes server a node, before it serves.
@@ -87,8 +89,14 @@ func (n *Node) Run(ctx context.Context, address net.Addr, registry prometheus.Re
 	var work sync.WaitGroup
 	defer work.Wait()
 	work.Go(func() {
-		periodic.Run(ctx, heartbeat, log, "taking part in the cluster", func(ctx context.Context) error { return n.registry.Join(ctx, n.name, self, n.check) })
+		periodic.Run(ctx, heartbeat, log, "taking part in the cluster", func(ctx context.Context) error {
+			// The list comes first, so that no drain meets a node that is up and has none.
+			// A failure must not keep the node out, and the chore below reports it.
+			_ = n.listUnsharded(ctx)
+			return n.registry.Join(ctx, n.name, self, n.check)
+		})
 	})
+	work.Go(func() { periodic.Run(ctx, surveyEvery, log, "listing the unsharded volumes", n.listUnsharded) })
 	work.Go(func() {
 		periodic.Run(ctx, heartbeat, log, "reaching etcd", n.readMembers)
 	})
@@ -153,6 +161,7 @@ func (n *Node) follow(ctx context.Context) error {
 	for _, id := range held {
 		n.chores.add(id, false)
 	}
+	n.reportVersions(ctx, volumes)
 	// After a rollback, a watch would wait in silence for revisions that it has seen.
 	ctx, cancel := context.WithTimeout(ctx, surveyEvery)
 	defer cancel()
@@ -169,6 +178,16 @@ func (n *Node) follow(ctx context.Context) error {
 		n.chores.add(id, false)
 	})
 	return err
+}
+
+// reportVersions shows at once on which volumes the node is behind. Their chores may wait for hours.
+func (n *Node) reportVersions(ctx context.Context, volumes []*cluster.Volume) {
+	for _, v := range cluster.Holding(volumes, n.name) {
+		if n.isCutOff() {
+			return
+		}
+		_ = n.reportVersion(ctx, &share{Volume: n.store.Volume(v.ID), decided: v}) // its chore tries again, and logs a failure
+	}
 }
 
 // remember keeps v, unless a later reading has overtaken it.

@@ -59,16 +59,21 @@ func (p *peer) call(ctx context.Context, do func(ctx context.Context, alive func
 	}
 }
 
-// latest returns the peer's word on its latest version.
-func (p *peer) latest(ctx context.Context) (version uint64, ok bool) {
+// head returns the peer's word on its head of a version, or nil. Zero stands for its latest.
+func (p *peer) head(ctx context.Context, version uint64) (head *volume.SignedHead) {
 	p.call(ctx, func(ctx context.Context, _ func()) error {
-		resp, err := p.storage.GetHeads(ctx, &pb.GetHeadsRequest{Volume: p.ref})
+		resp, err := p.storage.GetHeads(ctx, &pb.GetHeadsRequest{Volume: p.ref, FromVersion: version})
 		if chain, _ := volume.ParseChain(volume.ID{Tenant: p.ref.GetTenant(), Volume: p.ref.GetVolume()}, resp.GetHeads()); chain != nil {
-			version, ok = chain[0].Version, true
+			head = chain[0]
 		}
 		return err
 	})
-	return version, ok
+	return head
+}
+
+// has reports whether the peer says that its history has a head. It holds for version zero.
+func (p *peer) has(ctx context.Context, version uint64, hash digest.Hash) bool {
+	return version == 0 || hashOf(p.head(ctx, version)) == hash
 }
 
 // chain returns the heads from a version up to last, or nil. Their hashes vouch for them.

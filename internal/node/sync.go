@@ -190,12 +190,14 @@ func (n *Node) admit(s *share, c css.Change) error {
 	taken := func(by *volume.SignedHead) bool {
 		return by != nil && by.Version >= head.Version && by.Hash != head.Hash
 	}
+	// An etcd that was restored may have a head of a history that the tenant has since given up.
+	caughtUp := s.has(decided) || versionOf(latest) > decided.Version
 	switch {
 	case s.has(head) && s.has(decided):
 		return nil
 	case taken(decided) || taken(latest) && !s.has(head):
 		return store.ErrConflict
-	case errors.Is(err, store.ErrConflict), !s.has(decided) && !slices.ContainsFunc(c.Chain, func(h *volume.SignedHead) bool { return h.Hash == decided.Hash }):
+	case errors.Is(err, store.ErrConflict), !caughtUp && !slices.ContainsFunc(c.Chain, func(h *volume.SignedHead) bool { return h.Hash == decided.Hash }):
 		return status.Errorf(codes.Unavailable, "it is catching up with %s", head.Path())
 	}
 	return err

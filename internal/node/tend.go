@@ -28,22 +28,46 @@ func (n *Node) tend(ctx context.Context, id volume.ID, deep bool) (err error) {
 	} else if s.decided == nil {
 		return errCutOff
 	}
-	if head := s.decided.Head; head != nil {
-		finding, last := s.decided.Findings[n.name], s.decided.Repairs[n.name]
-		m := n.newMend(ctx, s)
-		m.deep, m.report.Answers = deep, last.Answers
-		if finding.State == cluster.Damaged && (!finding.At.Equal(last.Answers) || last.Working) {
-			m.deep, m.report.Answers = true, finding.At
-		}
-		m.fetchPowers(head)
-		if m.deep || !s.has(head) || last.Working {
-			err = m.runAndReport(last)
-		}
-	}
-	if err != nil || s.placement.Incoming[s.piece] != n.name {
+	if err := n.reportVersion(ctx, s); err != nil {
 		return err
 	}
-	return n.takeOver(ctx, id)
+	goal, err := n.goal(ctx, s)
+	if err != nil {
+		return err
+	}
+	if err := n.reach(ctx, s, goal, deep); err != nil {
+		return err
+	}
+	if s.placement.Incoming[s.piece] == n.name {
+		if err := n.takeOver(ctx, id); err != nil {
+			return err
+		}
+	}
+	return s.checkGoal(goal)
+}
+
+// reach gives the node all of goal, which may be nil, and heals what is known to be damaged.
+func (n *Node) reach(ctx context.Context, s *share, goal *volume.SignedHead, deep bool) error {
+	if goal == nil {
+		return nil
+	}
+	finding := s.decided.Findings[n.name]
+	last := s.decided.Repairs[n.name]
+	m := n.newMend(ctx, s, goal)
+	m.deep = deep
+	m.report.Answers = last.Answers
+	if finding.State == cluster.Damaged && (!finding.At.Equal(last.Answers) || last.Working) {
+		m.deep = true
+		m.report.Answers = finding.At
+	}
+	m.fetchPowers(goal)
+	if !m.deep && s.has(goal) && !last.Working {
+		return nil
+	}
+	if err := m.runAndReport(last); err != nil {
+		return err
+	}
+	return n.reportVersion(ctx, s)
 }
 
 // takeOver makes the node the holder of the piece that it has been filled with. The old
@@ -57,39 +81,67 @@ func (n *Node) takeOver(ctx context.Context, id volume.ID) error {
 	if err != nil {
 		return err
 	}
-	var versions []uint64
-	for _, name := range before.placement.Holders {
-		if version, ok := n.peer(name, id).latest(ctx); ok {
-			versions = append(versions, version)
-		}
-	}
+	common := n.commonVersion(ctx, before)
 	// etcd is read last, so that a write meanwhile does not make it look behind.
 	s, err := n.sync(ctx, id)
-	if err != nil || s.decided == nil || s.piece == store.Gone || s.placement.Incoming[s.piece] != n.name || !s.has(s.decided.Head) {
+	if err != nil || s.decided == nil || s.piece == store.Gone || s.placement.Incoming[s.piece] != n.name {
 		return err // the watch brings the volume back
 	}
 	latest, err := s.Latest()
-	if slices.Sort(versions); err == nil && (!s.hasLodged(lodged) || len(versions) > 0 && versions[(len(versions)-1)/2] > cmp.Or(latest, new(volume.SignedHead)).Version) {
-		err = errors.New("etcd has lost the latest version, so no piece moves until the tenant has run 'tvm-agent recover'")
-		return errors.Join(err, n.reportOnce(ctx, s, err))
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = n.registry.Place(ctx, s.decided, s.placement.HandedOver(s.piece))
+	if !s.has(s.decided.Head) && versionOf(latest) <= s.decided.Version() {
+		return nil // as above
 	}
-	if err == nil {
-		n.config.Log.Info("took over a piece", "tenant", id.Tenant, "volume", id.Volume, "from", s.placement.Holders[s.piece])
-	} else if errors.Is(err, cluster.ErrChanged) {
+	holder := s.placement.Holders[s.piece]
+	var refusal error
+	switch {
+	case !s.hasLodged(lodged) || common > versionOf(latest):
+		refusal = fmt.Errorf("etcd has lost the latest version, and no piece moves until %s has it; start the volume's other nodes, or those that are lost on empty folders under their old names", n.name)
+	case versionOf(latest) > s.decided.Version() && n.known()[holder].Live:
+		// Only a holder that is lost stands in the way of the recovery.
+		refusal = errors.New("etcd has lost the latest version, so no piece moves from a node that is up until the tenant has run 'tvm-agent recover'")
+	}
+	if refusal != nil {
+		return errors.Join(refusal, n.reportError(ctx, s, refusal.Error()))
+	}
+	if err := n.reportError(ctx, s, ""); err != nil { // an earlier refusal is over
+		return err
+	}
+	err = n.registry.Place(ctx, s.decided, s.placement.HandedOver(s.piece))
+	if errors.Is(err, cluster.ErrChanged) {
 		return nil
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	n.config.Log.Info("took over a piece", "tenant", id.Tenant, "volume", id.Volume, "from", holder)
+	return nil
 }
 
-func (n *Node) reportOnce(ctx context.Context, s *share, cause error) error {
+// commonVersion returns the latest version that most of the holders with any say that they have.
+func (n *Node) commonVersion(ctx context.Context, s *share) uint64 {
+	var versions []uint64
+	for _, name := range s.placement.Holders {
+		if head := n.peer(name, s.ID()).head(ctx, 0); head != nil {
+			versions = append(versions, head.Version)
+		}
+	}
+	if len(versions) == 0 {
+		return 0
+	}
+	slices.Sort(versions)
+	return versions[(len(versions)-1)/2]
+}
+
+// reportError writes nothing if etcd has the text already.
+func (n *Node) reportError(ctx context.Context, s *share, text string) error {
 	repair := s.decided.Repairs[n.name]
-	if repair.Error == cause.Error() {
+	if repair.Error == text {
 		return nil
 	}
-	repair.Error = cause.Error()
+	repair.Error = text
 	return n.registry.Report(ctx, s.ID(), n.name, repair)
 }
 
@@ -139,8 +191,8 @@ func (m *mend) run() error {
 		return err
 	}
 	var missing []*volume.SignedHead
-	if m.head = m.decided.Head; m.has(m.head) {
-		m.head = latest // which is later if etcd was rolled back
+	if m.has(m.head) {
+		m.head = latest // there may have been a write since
 	} else if missing, err = m.missingHeads(latest); err != nil {
 		return err
 	}
@@ -179,7 +231,7 @@ func (m *mend) visitStored(latest *volume.SignedHead) error {
 	return nil
 }
 
-// missingHeads returns those that lead from the node's own history to etcd's head.
+// missingHeads returns those that lead from the node's own history to the mend's head.
 func (m *mend) missingHeads(latest *volume.SignedHead) ([]*volume.SignedHead, error) {
 	if err := m.node.verify(m.ctx, m.share, m.head); err != nil {
 		return nil, err
