@@ -123,18 +123,22 @@ func (s *Server) fetchKeys(ctx context.Context, t *tenant) error {
 	if err != nil {
 		return transport.Explain("the KMC, which the server must ask for a new key", err)
 	}
-	keys, err := pki.CheckTenantKeys(resp.GetKeys(), s.identity.Authority, t.name)
-	if err != nil || len(keys) <= len(t.keys) { // a KMC that was restored may know fewer
+	keys, certified, err := pki.AcceptTenantKeys(resp.GetKeys(), s.identity.Authority, t.name, t.keys)
+	if err != nil {
+		return status.Error(codes.FailedPrecondition, err.Error())
+	}
+	if len(keys) <= len(t.keys) { // a KMC that was restored may know fewer
+		return nil
+	}
+	b, err := proto.Marshal(certified)
+	if err != nil {
 		return err
 	}
-	b, err := proto.Marshal(resp.GetKeys())
-	if err == nil {
-		err = s.store.PutKey(t.name, b)
+	if err := s.store.PutKey(t.name, b); err != nil {
+		return err
 	}
-	if err == nil {
-		t.keys = keys
-	}
-	return err
+	t.keys = keys
+	return nil
 }
 
 // PowersOf returns the powers of a tenant's key, if they cover blocks of the given size.

@@ -43,7 +43,13 @@ func Enroll(ctx context.Context, dir, kmc string, token pki.Token, ownPublicKey 
 		return nil, nil, err
 	}
 	id, err := pki.NewIdentity(key, cert, authority)
-	return id, resp, err
+	if err != nil {
+		return nil, nil, err
+	}
+	if id.Role != token.Role {
+		return nil, nil, fmt.Errorf("the token is for the role %s, and the KMC has certified %v; tell its operator", token.Role, id.Party)
+	}
+	return id, resp, nil
 }
 
 // AdmitPod trades a pod's service-account token for one to enrol with. It waits like Enroll.

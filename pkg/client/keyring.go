@@ -3,55 +3,41 @@ package client
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"io/fs"
 	"path/filepath"
-	"slices"
-	"time"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/armor"
-	"github.com/holdfast-pdp/holdfast/internal/durable"
-	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/seal"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
-	"github.com/holdfast-pdp/holdfast/internal/wire"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
-
-const publicFormat = 1
 
 // A keyring is what an agent has of one tenant's keys, by epoch. It never changes.
 type keyring struct {
 	certified *pb.TenantKeys
 	public    volume.Keys
 	// An auditor has neither of these.
-	seeds   [][bls.SeedSize]byte
+	seeds   []keySeed
 	secrets []*bls.SecretKey
 }
-
-func publicPath(dir, tenant string) string { return filepath.Join(dir, publicDir, tenant+".json") }
 
 // keyring returns an empty one if an auditor does not know the tenant yet.
 func (c *Client) keyring(tenant string) (*keyring, error) {
 	if ring, ok := c.keyrings.Load(tenant); ok {
 		return ring.(*keyring), nil
 	}
-	ring := &keyring{certified: new(pb.TenantKeys)}
 	if !c.IsAuditor() && tenant != c.identity.Name {
 		return nil, fmt.Errorf("%v can't audit the tenant %s; that takes an agent enrolled as an auditor", c.identity.Party, tenant)
 	}
-	err := durable.ReadJSON(publicPath(c.dir, tenant), publicFormat, ring.certified)
-	if err == nil {
-		ring.public, err = pki.CheckTenantKeys(ring.certified, c.identity.Authority, tenant)
-	}
-	if errors.Is(err, wire.ErrNewer) {
+	public, certified, err := readPublicKeys(c.dir, tenant, c.identity.Authority)
+	if err != nil {
 		return nil, err
-	} else if err != nil { // the KMC has another copy
-		return new(keyring), nil //nolint:nilerr // as above
+	}
+	ring := &keyring{certified: certified, public: public}
+	if len(public) == 0 {
+		return ring, nil
 	}
 	if !c.IsAuditor() {
 		if err := ring.loadSecrets(filepath.Join(c.dir, keyFile)); err != nil {
@@ -63,11 +49,10 @@ func (c *Client) keyring(tenant string) (*keyring, error) {
 }
 
 // loadSecrets checks them against the public keys: with a wrong one, every honest answer
-// would look false. For a tenant with its own keys, that also keeps the KMC from slipping one in.
+// would look false.
 func (k *keyring) loadSecrets(path string) (err error) {
-	if k.seeds, err = armor.TenantKey.ReadKeys(path); errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s is missing; restore it from a backup, or enrol again into a new folder", path)
-	} else if err != nil {
+	k.seeds, err = readSeeds(path)
+	if err != nil {
 		return err
 	}
 	for i, public := range k.public {
@@ -89,68 +74,69 @@ func (c *Client) fetchKeys(ctx context.Context, tenant string) (*keyring, error)
 	if err != nil {
 		return nil, transport.Explain("the KMC, which has the tenant's keys", err)
 	}
-	if _, err := pki.CheckTenantKeys(resp.GetKeys(), c.identity.Authority, tenant); err != nil {
+	known, err := c.knownKeys(tenant)
+	if err != nil {
 		return nil, err
 	}
-	if known, _ := c.keyring(tenant); known != nil && len(known.public) >= len(resp.GetKeys().GetKeys()) {
-		return known, c.remindKMC(ctx, known, uint32(len(resp.GetKeys().GetKeys())))
-	}
-	if c.settings.OwnKeys {
-		resp.Seeds = nil
-	}
-	if err := saveKeys(c.dir, tenant, resp.GetKeys(), resp.GetSeeds()); err != nil {
+	epochs, err := known.accept(resp.GetKeys(), resp.GetSeeds())
+	if err != nil {
 		return nil, err
 	}
-	c.keyrings.Delete(tenant)
-	return c.keyring(tenant)
+	// The file may be ahead of this process too: another may have fetched a key.
+	if ring, ok := c.keyrings.Load(tenant); ok && len(ring.(*keyring).public) < max(epochs, len(known.public)) {
+		c.keyrings.Delete(tenant)
+	}
+	ring, err := c.keyring(tenant)
+	if err != nil {
+		return nil, err
+	}
+	return ring, c.remindKMC(ctx, ring, uint32(epochs))
+}
+
+// knownKeys reads the files anew, since other processes may have added to them.
+func (c *Client) knownKeys(tenant string) (knownKeys, error) {
+	known := knownKeys{dir: c.dir, tenant: tenant, authority: c.identity.Authority, seedPath: filepath.Join(c.dir, keyFile)}
+	var err error
+	known.public, _, err = readPublicKeys(c.dir, tenant, c.identity.Authority)
+	if err != nil {
+		return known, err
+	}
+	if ring, ok := c.keyrings.Load(tenant); ok && len(ring.(*keyring).public) > len(known.public) {
+		known.public = ring.(*keyring).public
+	}
+	switch {
+	case c.IsAuditor():
+	case c.settings.OwnKeys:
+		known.origin = ownSeeds
+		known.seeds, err = readSeeds(known.seedPath)
+	default:
+		known.origin = issuedSeeds
+		known.seeds, _ = readSeeds(known.seedPath) // the KMC has another copy
+	}
+	return known, err
 }
 
 // remindKMC repeats the rotations after an epoch, which a KMC that was restored from a backup has forgotten.
-func (c *Client) remindKMC(ctx context.Context, ring *keyring, epoch uint32) (err error) {
-	for ; int(epoch) < len(ring.secrets) && err == nil; epoch++ {
-		req := &pb.RotateKeyRequest{Epoch: epoch + 1}
+func (c *Client) remindKMC(ctx context.Context, ring *keyring, epoch uint32) error {
+	return c.announceKeys(ctx, ring.seeds, epoch, uint32(len(ring.secrets)))
+}
+
+// announceKeys has the KMC rotate from one epoch up to another. Only own keys need their seeds.
+func (c *Client) announceKeys(ctx context.Context, seeds []keySeed, from, to uint32) error {
+	for epoch := from + 1; epoch <= to; epoch++ {
+		req := &pb.RotateKeyRequest{Epoch: epoch}
 		if c.settings.OwnKeys {
-			req.OwnPublicKey = ring.public[epoch].Bytes()
+			req.OwnPublicKey = publicKeyOf(seeds[epoch-1])
 		}
-		err = c.callKMC(ctx, func(ctx context.Context) error { _, err := c.kmc.RotateKey(ctx, req); return err })
-	}
-	return err
-}
-
-// saveKeys writes the seeds first, so that no public key is ever without its secret.
-func saveKeys(dir, tenant string, certified *pb.TenantKeys, issued [][]byte) error {
-	seeds := make([][bls.SeedSize]byte, len(issued))
-	for i := range issued {
-		copy(seeds[i][:], issued[i])
-	}
-	if len(seeds) > 0 {
-		if err := keepSeeds(filepath.Join(dir, keyFile), seeds); err != nil {
+		err := c.callKMC(ctx, func(ctx context.Context) error {
+			_, err := c.kmc.RotateKey(ctx, req)
+			return err
+		})
+		if err != nil {
 			return err
 		}
 	}
-	if err := durable.MkdirAll(filepath.Join(dir, publicDir)); err != nil {
-		return err
-	}
-	return durable.WriteJSON(publicPath(dir, tenant), publicFormat, certified)
-}
-
-// keepSeeds writes a key file. One that has any other key is set aside, never overwritten.
-func keepSeeds(path string, seeds [][bls.SeedSize]byte) error {
-	switch old, err := armor.TenantKey.ReadKeys(path); {
-	case err == nil && slices.Equal(old, seeds):
-		return nil
-	case err == nil && slices.Equal(old, seeds[:min(len(old), len(seeds))]):
-	case !errors.Is(err, fs.ErrNotExist):
-		if err := durable.Rename(path, fmt.Sprintf("%s.replaced-%d", path, time.Now().UnixNano())); err != nil {
-			return err
-		}
-	}
-	return armor.TenantKey.WriteKeys(path, seeds...)
-}
-
-func newSeed() (seed [bls.SeedSize]byte) {
-	rand.Read(seed[:])
-	return seed
+	return nil
 }
 
 // learnKeys asks the KMC if an epoch is new to the agent. The KMC may not know it either.
@@ -205,23 +191,27 @@ func (c *Client) RotateKeys(ctx context.Context) (*RotateResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	result := &RotateResult{Epoch: uint32(len(ring.public) + 1)}
-	req := &pb.RotateKeyRequest{Epoch: result.Epoch}
+	current := uint32(len(ring.public))
+	result := &RotateResult{Epoch: current + 1}
+	var seeds []keySeed
 	if c.settings.OwnKeys {
-		// A seed that an earlier attempt has left is used again.
 		result.KeyFile = filepath.Join(c.dir, keyFile)
-		seeds, err := armor.TenantKey.ReadKeys(result.KeyFile)
+		seeds, err = addSeed(result.KeyFile, current)
 		if err != nil {
 			return nil, err
 		}
-		seeds = append(seeds, newSeed())[:result.Epoch]
-		if err := keepSeeds(result.KeyFile, seeds); err != nil {
-			return nil, err
-		}
-		req.OwnPublicKey = bls.NewSecretKey(seeds[result.Epoch-1]).Public().Bytes()
+		result.Epoch = uint32(len(seeds))
 	}
-	if err := c.callKMC(ctx, func(ctx context.Context) error { _, err := c.kmc.RotateKey(ctx, req); return err }); err != nil {
+	if err := c.announceKeys(ctx, seeds, current, result.Epoch); err != nil {
 		return nil, err
+	}
+	// The volumes would otherwise go on under the old key, without a word.
+	ring, err = c.fetchKeys(ctx, c.identity.Name)
+	if err != nil {
+		return nil, err
+	}
+	if len(ring.public) < int(result.Epoch) {
+		return nil, fmt.Errorf("the KMC has agreed to the key of epoch %d, and yet does not certify it, so the old key is still in use; tell its operator", result.Epoch)
 	}
 	volumes, err := c.Volumes(ctx)
 	for _, v := range volumes {
@@ -232,6 +222,17 @@ func (c *Client) RotateKeys(ctx context.Context) (*RotateResult, error) {
 		}
 	}
 	return result, err
+}
+
+// addSeed returns the seeds in a file, of which the last is for a rotation after the current
+// epoch. One that an earlier attempt has left is used again. Several are keys that the KMC has forgotten.
+func addSeed(path string, current uint32) ([]keySeed, error) {
+	seeds, err := readSeeds(path)
+	if err != nil || len(seeds) == int(current)+1 {
+		return seeds, err
+	}
+	seeds = append(seeds, newSeed())
+	return seeds, keepSeeds(path, seeds)
 }
 
 func (s *session) signAnew() error {
