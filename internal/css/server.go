@@ -59,7 +59,7 @@ type Server struct {
 	tenants  sync.Map // name → *tenant
 	trackers sync.Map // volume.ID → *tracker
 	provers  sync.Map // pki.Party → *semaphore.Weighted
-	grants   sync.Map // auditor → *grantCache
+	grants   *grantCache
 	revoked  atomic.Pointer[map[pki.KeyID]bool]
 	scrub    scrubber
 	cluster  Cluster // nil on a single server
@@ -82,6 +82,7 @@ func Open(ctx context.Context, config Config) (*Server, error) {
 		return nil, err
 	}
 	s.kmc = pb.NewKeyServiceClient(s.kmcConn)
+	s.grants = &grantCache{kmc: s.kmc, keysOf: s.KeysOf, now: time.Now}
 	if s.store, err = store.Open(config.Dir, config.Store); err != nil {
 		return nil, errors.Join(err, s.kmcConn.Close())
 	}
@@ -127,6 +128,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, metrics prome
 		})
 	}
 	chores.Go(func() { periodic.Run(ctx, kmcPoll, s.config.Log, "asking the KMC who is revoked", s.pollRevoked) })
+	chores.Go(func() { periodic.Run(ctx, kmcPoll/4, s.config.Log, "asking the KMC for grants", s.grants.poll) })
 	server := transport.NewServer(transport.ServerConfig{
 		TLS: s.identity.ServerTLS(false), Log: s.config.Log, Metrics: metrics, StatusOf: statusOf,
 		Revoked: func(key pki.KeyID) bool { return (*s.revoked.Load())[key] },
