@@ -32,10 +32,14 @@ func (a *agent) enrollCommand() *cobra.Command {
 By default the KMC issues the keys, so a lost machine can enrol again and read its
 data, and so the KMC could read it too. With --own-keys only this agent has them.
 
+For a cluster, give --css several nodes, with commas between them. One that is up is
+enough, now and later.
+
 With --local there are no servers to start: each command runs them itself, on the
 folder STORE. That folder then also holds the KMC's master key; add --own-keys if
 others can read it.`,
 		Example: `  tvm-agent enroll --kmc kmc.example:7400 --css store.example:7401 --token-file acme.token
+  tvm-agent enroll --kmc kmc.example:7400 --css n1.example:7401,n2.example:7401 --token-file acme.token
   tvm-agent enroll --local /mnt/backup/holdfast --own-keys`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
@@ -60,6 +64,9 @@ others can read it.`,
 			}
 			if err != nil {
 				return err
+			}
+			if done.Warning != "" {
+				a.warn(cmd, done.Warning)
 			}
 			return a.reportEnrollment(cmd.OutOrStdout(), done)
 		},
