@@ -30,6 +30,8 @@ type Cluster interface {
 	Commit(ctx context.Context, c Change) error
 	// CommitUnsharded is store.Volume.Commit for a volume that lives on this node alone.
 	CommitUnsharded(ctx context.Context, c Change) error
+	// ShardsOf reads the shards out of the record that a node keeps of a volume.
+	ShardsOf(stored store.Placement) (volume.Shards, error)
 	// Damaged is told of what the scrub finds.
 	Damaged(id volume.ID)
 }
