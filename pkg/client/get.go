@@ -78,7 +78,7 @@ func (v *Volume) get(ctx context.Context, typed string, options GetOptions, do f
 		return nil, err
 	}
 	d := &download{options: options}
-	err = v.run(ctx, options.Version, func(s *session) (err error) {
+	err = v.forReading().run(ctx, options.Version, func(s *session) (err error) {
 		if d.head, err = s.at(options.Version); err != nil {
 			return err
 		}
