@@ -46,6 +46,7 @@ func TestFork(t *testing.T) {
 	f := setUp(t)
 	f.put("file", []byte("one"))
 	other, toFirst := f.newAgent(t), f.backUp()
+	other.requireVerdict(client.Intact, full) // without a pin it would not write
 	f.put("file", []byte("two"))
 	toFirst()
 	Check(t, f.KMC.Stop())

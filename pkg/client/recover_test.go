@@ -93,6 +93,7 @@ func TestRecoverFromAFork(t *testing.T) {
 	f := setUp(t)
 	f.put("first", nil)
 	other, rollBack := f.newAgent(t), f.backUp()
+	other.requireVerdict(client.Intact, full) // without a pin it would not write
 	f.put("lost", nil)
 	rollBack()
 	Check(t, f.KMC.Stop())
