@@ -75,9 +75,14 @@ func falseAnswer(err error) error {
 func (c *checker) fill(b []byte) error {
 	for len(b) > 0 {
 		n, err := c.in.Read(b)
-		if b = b[n:]; err == io.EOF { // a wrapped EOF is a broken connection
+		b = b[n:]
+		if err == io.EOF && len(b) == 0 { // a reader may give its last bytes with the end
+			return nil
+		}
+		if err == io.EOF { // a wrapped EOF is a broken connection
 			return falseAnswer(errors.New("it is cut short"))
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 	}
