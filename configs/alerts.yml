@@ -50,6 +50,21 @@ groups:
         annotations:
           summary: "Audits of {{ $labels.tenant }}/{{ $labels.volume }} pass without the KMC, and could miss a rollback."
 
+      # An auditor sees it behind for a moment during each put.
+      - alert: HoldfastKMCBehind
+        expr: holdfast_watch_kmc_behind_versions > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The KMC lacks the latest versions of {{ $labels.tenant }}/{{ $labels.volume }}, so auditors could miss a rollback. Any command of the tenant brings it up to date, or says why it can't."
+
+      - alert: HoldfastChallengeExpired
+        expr: holdfast_watch_unanswered_challenges{state="expired"} > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The server of {{ $labels.tenant }}/{{ $labels.volume }} left a challenge unanswered until its version expired, and has not answered a full audit since."
+
       - alert: HoldfastWebhookFailing
         expr: holdfast_watch_webhooks_pending > 0
         for: 15m

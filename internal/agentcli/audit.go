@@ -35,13 +35,16 @@ func (a *agent) auditCommand() *cobra.Command {
 	var all bool
 	cmd := &cobra.Command{
 		Use:   "audit [NAME...]",
-		Short: "Have the server prove that it holds the latest version",
+		Short: "Have the server prove that it holds the latest version, or others that are kept",
 		Long: `Have the server prove that it holds the latest version of the named files and
 folders, or of the whole volume.
 
 By default it proves a random sample of 459 blocks and 459 small files, which notices
 a loss of 1% with a probability of 99%. A sample will not find one bad block in a
 million; --full challenges them all.
+
+--version audits an earlier version. --all-versions audits all that are kept: it checks
+each distinct block at most once, and names the versions that a damaged one is in.
 
 An auditor names a tenant, or several; with none it audits all that it has grants for.
 
@@ -50,12 +53,16 @@ server did not answer. In a cluster each node is audited: 0 means that all are p
 3 that one is damaged, and 4 that one is unverified.`,
 		Example: `  tvm-agent audit
   tvm-agent audit --full vm/disk.img
+  tvm-agent audit --all-versions --full
   tvm-agent audit --confidence 0.999 --loss 0.001 --json
   tvm-agent audit --tenant acme --evidence acme.evidence`,
 		ValidArgsFunction: a.completeNames,
 		RunE: func(cmd *cobra.Command, names []string) error {
 			if err := checkSample(options); err != nil {
 				return err
+			}
+			if options.AllVersions && options.Version != 0 {
+				return cli.Usagef("give --version or --all-versions, not both")
 			}
 			options.Names = names
 			opened := false
@@ -74,10 +81,13 @@ server did not answer. In a cluster each node is audited: 0 means that all are p
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&options.Full, "full", false, "challenge every block, not a sample")
+	flags.Uint64Var(&options.Version, "version", 0, "audit version `N` of the volume (default the latest)")
+	flags.BoolVar(&options.AllVersions, "all-versions", false, "audit every version that is kept")
 	flags.StringSliceVar(&tenants, "tenant", nil, "as an auditor, audit the volume of this `TENANT`; may be repeated")
 	flags.BoolVar(&all, "all", false, "audit every volume of the tenant, or every one that is granted")
 	flags.StringVar(&options.Evidence, "evidence", "", "save what the server signed at this `PATH`: a file, or a folder for many volumes")
 	sampleFlags(flags, &options)
+	cli.MarkArguments(cmd, "all-versions")
 	return cmd
 }
 
@@ -122,30 +132,65 @@ func printAudit(w io.Writer, volume string, r report.Audit) {
 		fmt.Fprintf(w, "unreachable: no verdict on the volume %s, because the server did not answer\n", volume)
 	case r.Verdict == client.Rollback:
 		fmt.Fprintf(w, "rollback: the server does not have the latest version of the volume %s\n", volume)
+	case r.Verdict == client.Intact && r.Entries == 0 && r.Version != 0:
+		fmt.Fprintf(w, "intact: the volume %s is empty in %s, so there is nothing to prove\n", volume, audited(r))
 	case r.Verdict == client.Intact && r.Entries == 0:
 		fmt.Fprintf(w, "intact: the volume %s is empty, so there is nothing to prove\n", volume)
 	case r.Entries == 0:
 		fmt.Fprintf(w, "%s: the volume %s\n", r.Verdict, volume)
 		printDamage(w, r.Damaged)
 	default:
-		fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", r.Verdict, r.Version, volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
+		printHeadline(w, r.Verdict, volume, r)
 		printDamage(w, r.Damaged)
 		printCoverage(w, r)
 	}
+	printRecord(w, r)
 	if r.RebalancedIn != 0 {
 		fmt.Fprintf(w, "moved hot files up in version %d, which changes no file\n", r.RebalancedIn)
 	}
 	if r.Evidence != "" {
 		fmt.Fprintf(w, "saved the evidence as %s\n", cli.Name(r.Evidence))
 	}
-	if !r.Fresh && r.Verdict == client.Intact {
+	if r.Evidence != "" && r.Versions > 0 {
+		fmt.Fprintln(w, "it holds one of this audit's answers, about one version; 'tvm-agent verify-evidence' shows its scope")
+	}
+	if r.KMCBehind > 0 {
+		fmt.Fprintf(w, "the KMC is %s behind the server, so an agent that relies on it could miss a rollback; any command of the tenant brings it up to date, or says why it can't\n", cli.Count(r.KMCBehind, "version"))
+	} else if !r.Fresh && r.Verdict == client.Intact {
 		fmt.Fprintln(w, "freshness was not confirmed: the KMC did not answer, so another agent may have stored a later version")
+	}
+}
+
+// audited names the versions that a result is about.
+func audited(r report.Audit) string {
+	if r.Versions > 1 {
+		return fmt.Sprintf("all %s kept versions, up to version %d", cli.Number(r.Versions), r.Version)
+	}
+	return fmt.Sprintf("version %d", r.Version)
+}
+
+func printHeadline(w io.Writer, verdict client.Verdict, volume string, r report.Audit) {
+	if r.Versions > 1 {
+		fmt.Fprintf(w, "%s: the %s kept versions of the volume %s, up to version %d (%s of distinct content in scope)\n",
+			verdict, cli.Number(r.Versions), volume, r.Version, cli.Bytes(r.Bytes))
+		return
+	}
+	fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", verdict, r.Version, volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
+}
+
+// printRecord tells of what earlier audits have found, which this one's verdict may not be about.
+func printRecord(w io.Writer, r report.Audit) {
+	if len(r.DamagedVersions) > 0 && r.Verdict != client.Damaged {
+		fmt.Fprintf(w, "on record: damage was found in %s; 'tvm-agent audit --all-versions' shows whether it is still there\n", cli.Versions(r.DamagedVersions))
+	}
+	for _, u := range r.Unanswered {
+		fmt.Fprintf(w, "on record: %v\n", u)
 	}
 }
 
 func printCluster(w io.Writer, volume string, r report.Audit) {
 	verdict := map[bool]client.Verdict{true: "unverified", false: r.Verdict}[r.Verdict == client.Unreachable]
-	fmt.Fprintf(w, "%s: version %d of the volume %s (%s in scope, %s)\n", verdict, r.Version, volume, cli.Count(r.Entries, "entry"), cli.Bytes(r.Bytes))
+	printHeadline(w, verdict, volume, r)
 	width := len(slices.MaxFunc(r.Cluster.Nodes, func(a, b report.Node) int { return len(a.Name) - len(b.Name) }).Name)
 	for _, n := range r.Cluster.Nodes {
 		fmt.Fprintf(w, "  %-*s  %v\n", width, n.Name, n)
@@ -171,6 +216,9 @@ func printCoverage(w io.Writer, r report.Audit) {
 	fmt.Fprintf(w, "checked %s of %s and %s of %s%s sent %s\n", cli.Number(r.BlocksChecked), cli.Count(r.Blocks, "block"),
 		cli.Number(r.SmallFilesChecked), cli.Count(r.SmallFiles, "small file"), sender, cli.Bytes(r.ProofBytes))
 	switch sampled := r.Confidence > 0; {
+	case sampled && r.Verdict == client.Intact && r.Versions > 1:
+		fmt.Fprintf(w, "a loss of %s or more of the distinct blocks of these versions together, or of their small files, would have shown with %s confidence; --full checks everything\n",
+			percent(r.Loss), percent(r.Confidence))
 	case sampled && r.Verdict == client.Intact:
 		fmt.Fprintf(w, "a loss of %s or more would have shown with %s confidence; --full checks everything\n", percent(r.Loss), percent(r.Confidence))
 	case sampled && r.Verdict != client.Unreachable:

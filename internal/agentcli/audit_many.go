@@ -120,6 +120,7 @@ func printMany(w io.Writer, results []report.Audit) {
 	for _, r := range results {
 		if name := cli.Name(r.Tenant + "/" + r.Volume); r.Verdict == failed || r.Verdict == client.Unreachable && r.Cluster == nil {
 			fmt.Fprintf(w, "no verdict on the volume %s: %s\n", name, cli.Line(r.Error))
+			printRecord(w, r)
 		} else {
 			printAudit(w, name, r)
 		}

@@ -22,6 +22,9 @@ func (a *agent) evidenceCommand() *cobra.Command {
 		Long: `Check a file from 'audit --evidence', and say what it proves of the server. This needs
 no enrolment and no network, only the KMC's public certificate: ca.crt in its folder.
 
+A file is about one challenge of one version. The output says which files were in its scope,
+whether all of them were proved, and the confidence of a sample.
+
 It exits with 0 if the file is authentic, whatever its verdict, and with 1 if it is not.`,
 		Example:     "  tvm-agent verify-evidence acme.evidence --ca ca.crt",
 		Args:        cli.Args(1, 1),
@@ -59,6 +62,12 @@ func (a *agent) reportEvidence(w io.Writer, e *client.Evidence) error {
 	if e.Verdict == client.Rollback {
 		asJSON["offered_version"] = e.Offered
 	}
+	if e.Scope != nil {
+		asJSON["scope"] = scopeInJSON(e.Scope)
+		asJSON["complete"] = e.Scope.Complete
+		asJSON["confidence"] = e.Scope.Confidence
+		asJSON["loss"] = e.Scope.Loss
+	}
 	return a.report(w, asJSON, func(w io.Writer) {
 		fmt.Fprintf(w, "authentic: the server %s signed for version %d of %s/%s, made at %s\n", e.Server, e.Version, e.Tenant, e.Volume, e.Time.Format(time.RFC3339))
 		switch e.Verdict {
@@ -66,9 +75,12 @@ func (a *agent) reportEvidence(w io.Writer, e *client.Evidence) error {
 			fmt.Fprintf(w, "rollback: afterwards it signed that its latest version is %d\n", e.Offered)
 		case client.Intact:
 			fmt.Fprintf(w, "intact: it proved %s and %s\n", cli.Count(e.BlocksChecked, "block"), cli.Count(e.SmallFilesChecked, "small file"))
+			printScope(w, e.Scope)
+			printConfidence(w, e.Scope)
 		default:
 			fmt.Fprintln(w, "damaged: its signed answer to a challenge admits a loss, or is false")
 			printDamage(w, damage)
+			printScope(w, e.Scope)
 		}
 	})
 }

@@ -30,10 +30,12 @@ func (a *agent) watchCommand() *cobra.Command {
 		Long: `Audit until SIGTERM: all volumes of the tenant, all that an auditor has grants for, or
 those chosen by --volume and --tenant.
 
-Each audit is a random sample, and the next share of a walk that covers every block within
---period, in an order that the server can't predict. The walk and the history go on after
-a restart. With --http-listen there are a status page and Prometheus metrics; the page
-shows file names, and asks for no password.`,
+Each audit is a random sample, and the next share of a walk that covers every block of every
+kept version within --period, in an order that the server can't predict. The walk and the
+history go on after a restart.
+
+With --http-listen there are a status page and Prometheus metrics; the page shows file
+names, and asks for no password.`,
 		Example: `  tvm-agent watch --http-listen 127.0.0.1:7403
   tvm-agent watch --every 5m --period 7d --budget 2GiB --webhook-file hook.url`,
 		Args: cli.Args(0, 0),
@@ -64,7 +66,7 @@ shows file names, and asks for no password.`,
 	}
 	flags := cmd.Flags()
 	flags.Var(&every, "every", "pause between half of this and all of it after each audit of a volume")
-	flags.Var(&period, "period", "cover every block within this time")
+	flags.Var(&period, "period", "cover every block of the kept versions within this time")
 	flags.Var(&budget, "budget", "have the server read at most this much for one audit")
 	flags.Var(&silence, "silent-after", "escalate when there has been no verdict for this long")
 	flags.StringSliceVar(&tenants, "tenant", nil, "as an auditor, watch only this `TENANT`; may be repeated")

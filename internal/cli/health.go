@@ -3,6 +3,7 @@ package cli
 import (
 	"time"
 
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
@@ -14,6 +15,8 @@ type Damage struct {
 	Reason  challenge.Reason `json:"reason"`
 	Through string           `json:"through,omitempty"`
 	Node    string           `json:"node,omitempty"`
+	// Versions ascend. They are set by an audit of all versions.
+	Versions []uint64 `json:"versions,omitempty"`
 }
 
 var reasons = map[challenge.Reason]string{
@@ -34,10 +37,21 @@ func (d Damage) String() string {
 	case d.Length > 0:
 		what += ", " + Range(d.Offset, d.Length)
 	}
+	if len(d.Versions) > 0 {
+		what += ", in " + Versions(d.Versions)
+	}
 	if d.Node != "" {
 		what += ", on " + d.Node
 	}
 	return what + ": " + reasons[d.Reason]
+}
+
+// Versions returns "version 3" or "versions 1-3, 7" for ascending numbers.
+func Versions(versions []uint64) string {
+	if len(versions) == 1 {
+		return "version " + volume.FormatVersions(versions)
+	}
+	return "versions " + volume.FormatVersions(versions)
 }
 
 // Time is how a moment is shown.

@@ -149,7 +149,10 @@ func (g *gateway) list(x *exchange) error {
 
 func (g *gateway) audit(x *exchange) error {
 	options := client.AuditOptions{Confidence: client.DefaultConfidence, Loss: client.DefaultLoss}
-	err := x.query(parameter{"name", &options.Names}, parameter{"full", &options.Full}, parameter{"confidence", &options.Confidence}, parameter{"loss", &options.Loss})
+	err := x.query(
+		parameter{"name", &options.Names}, parameter{"version", &options.Version}, parameter{"all_versions", &options.AllVersions},
+		parameter{"full", &options.Full}, parameter{"confidence", &options.Confidence}, parameter{"loss", &options.Loss},
+	)
 	if _, errSample := challenge.SampleSize(options.Confidence, options.Loss); err != nil || errSample != nil {
 		return refusal(http.StatusBadRequest, "%w", cmp.Or(err, errSample))
 	}

@@ -6,6 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/holdfast-pdp/holdfast/internal/report"
 	"github.com/holdfast-pdp/holdfast/internal/web"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
@@ -32,16 +33,18 @@ func oneIf(condition bool) float64 {
 }
 
 var (
-	stateGauge = prometheus.NewDesc(prefix+"state", "1 for the state that the volume is in.", []string{"tenant", "volume", "state"}, nil)
-	spareGauge = prometheus.NewDesc(prefix+"spare_nodes", "How many more nodes a volume on a cluster can lose.", []string{"tenant", "volume"}, nil)
-	nodesGauge = prometheus.NewDesc(prefix+"nodes", "The nodes of a volume on a cluster, by their last verdict.", []string{"tenant", "volume", "verdict"}, nil)
-	gauges     = []gauge{
+	stateGauge      = prometheus.NewDesc(prefix+"state", "1 for the state that the volume is in.", []string{"tenant", "volume", "state"}, nil)
+	spareGauge      = prometheus.NewDesc(prefix+"spare_nodes", "How many more nodes a volume on a cluster can lose.", []string{"tenant", "volume"}, nil)
+	nodesGauge      = prometheus.NewDesc(prefix+"nodes", "The nodes of a volume on a cluster, by their last verdict.", []string{"tenant", "volume", "verdict"}, nil)
+	unansweredGauge = prometheus.NewDesc(prefix+"unanswered_challenges", "Challenges on record without an answer, by their state.", []string{"tenant", "volume", "state"}, nil)
+	gauges          = []gauge{
 		newGauge("last_intact_timestamp_seconds", "When an audit last passed, or 0.", func(r *record) float64 { return seconds(r.LastIntact) }),
 		newGauge("last_verdict_timestamp_seconds", "When an audit last had a verdict, or else when the volume was first watched.", func(r *record) float64 { return seconds(r.Heard) }),
 		newGauge("damaged_blocks", "Blocks and small files that the last verdict found damaged.", func(r *record) float64 { return float64(r.DamagedBlocks) }),
 		newGauge("rolled_back", "1 if the last verdict was a rollback.", func(r *record) float64 { return oneIf(r.Verdict != nil && r.Verdict.Verdict == client.Rollback) }),
 		newGauge("freshness_unconfirmed", "1 if the last audit passed without the KMC.", func(r *record) float64 { return oneIf(r.State == intact && r.Verdict != nil && !r.Verdict.Fresh) }),
-		newGauge("coverage_ratio", "The share of the volume that the walk under way has covered.", func(r *record) float64 { return r.Walk.share() }),
+		newGauge("kmc_behind_versions", "How many of the server's versions the KMC lacked when it last answered.", func(r *record) float64 { return float64(r.KMCBehind) }),
+		newGauge("coverage_ratio", "The share of the kept versions that the walk under way has covered.", func(r *record) float64 { return r.Walk.share() }),
 		newGauge("last_covered_timestamp_seconds", "When a walk last covered the whole volume, or 0.", func(r *record) float64 { return seconds(r.Walk.Completed) }),
 		newGauge("coverage_behind", "1 if the budget is too small for the period.", func(r *record) float64 { return oneIf(r.Walk.Behind) }),
 		newGauge("webhooks_pending", "Events that the webhook has not taken.", func(r *record) float64 { return float64(len(r.Outbox)) }),
@@ -79,6 +82,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	out <- stateGauge
 	out <- spareGauge
 	out <- nodesGauge
+	out <- unansweredGauge
 	for _, g := range gauges {
 		out <- g.Desc
 	}
@@ -93,6 +97,9 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 		}
 		for _, g := range gauges {
 			out <- prometheus.MustNewConstMetric(g.Desc, prometheus.GaugeValue, g.of(&r), t.Tenant, t.Volume)
+		}
+		for _, state := range []string{report.Pending, report.Expired, report.Settled} {
+			out <- prometheus.MustNewConstMetric(unansweredGauge, prometheus.GaugeValue, r.countUnanswered(state), t.Tenant, t.Volume, state)
 		}
 		if r.Cluster == nil {
 			continue

@@ -130,6 +130,10 @@ func (w *Watch) describe(ctx context.Context, t *target, v *view) {
 			return err
 		})
 	}
+	// The maps are of the walk's version, in which a name may have other bytes than in an earlier one.
+	damage = slices.DeleteFunc(slices.Clone(damage), func(d cli.Damage) bool {
+		return len(d.Versions) > 0 && !slices.Contains(d.Versions, r.Walk.Version)
+	})
 	for _, m := range d.maps {
 		v.Maps = append(v.Maps, newBlockMap(m, damage))
 	}

@@ -86,7 +86,10 @@ type record struct {
 	Walk       walk      `json:"walk"`
 	// Cluster is from the last audit, if that got as far as the nodes of one.
 	Cluster *report.Cluster `json:"cluster,omitempty"`
-	History []point         `json:"history"`
+	// Unanswered is from the last audit that could be run, and KMCBehind from the last that learnt it.
+	Unanswered []report.Unanswered `json:"unanswered,omitempty"`
+	KMCBehind  uint64              `json:"kmc_behind,omitempty"`
+	History    []point             `json:"history"`
 	// Outbox has the events that the webhook has not taken yet.
 	Outbox []event `json:"outbox,omitempty"`
 
@@ -95,6 +98,7 @@ type record struct {
 }
 
 type walk struct {
+	Version uint64 `json:"version,omitempty"`
 	Covered   uint64    `json:"covered"`
 	Total     uint64    `json:"total"`
 	Completed time.Time `json:"completed,omitzero"`
@@ -116,8 +120,14 @@ func (r *record) add(p point, audit report.Audit, result *client.AuditResult) {
 		r.State = p.State
 	}
 	r.Cluster = audit.Cluster
+	if p.State != failed {
+		r.Unanswered = audit.Unanswered
+	}
+	if audit.Fresh || audit.KMCBehind > 0 { // a KMC that is away has not caught up
+		r.KMCBehind = audit.KMCBehind
+	}
 	if c := result.Coverage; c != nil {
-		r.Walk = walk{c.Covered, c.Total, c.Completed, c.Behind}
+		r.Walk = walk{c.Version, c.Covered, c.Total, c.Completed, c.Behind}
 	}
 	if !p.State.isVerdict() {
 		return
@@ -135,6 +145,13 @@ func (r *record) add(p point, audit report.Audit, result *client.AuditResult) {
 	if len(audit.Damaged) > maxRanges {
 		audit.Damaged, audit.Truncated = slices.Clone(audit.Damaged[:maxRanges]), true
 	}
+}
+
+func (r *record) countUnanswered(state string) (n float64) {
+	for _, u := range r.Unanswered {
+		n += oneIf(u.State == state)
+	}
+	return n
 }
 
 // escalate reports whether the volume has just become silent: its audits get no answer,

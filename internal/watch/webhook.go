@@ -34,13 +34,14 @@ type event struct {
 	State    state     `json:"state"`
 	Previous state     `json:"previous,omitempty"`
 	// Text is for chat services, which render markup, so it has no file's name and no server's words.
-	Text          string       `json:"text"`
-	Error         string       `json:"error,omitempty"`
-	Version       uint64       `json:"version"`
-	DamagedBlocks uint64       `json:"damaged_blocks"`
-	Damaged       []cli.Damage `json:"damaged"`
-	Truncated     bool         `json:"truncated"`
-	Evidence      string       `json:"evidence,omitempty"`
+	Text          string              `json:"text"`
+	Error         string              `json:"error,omitempty"`
+	Version       uint64              `json:"version"`
+	DamagedBlocks uint64              `json:"damaged_blocks"`
+	Damaged       []cli.Damage        `json:"damaged"`
+	Truncated     bool                `json:"truncated"`
+	Evidence      string              `json:"evidence,omitempty"`
+	Unanswered    []report.Unanswered `json:"unanswered,omitempty"`
 }
 
 var meanings = map[state]string{
@@ -58,7 +59,7 @@ func newEvent(id volume.ID, previous state, r *record) event {
 		ID: rand.Text(), Time: time.Now().UTC(), Tenant: id.Tenant, Volume: id.Volume, State: r.State, Previous: previous,
 		Text: "the volume " + id.Path() + " " + meanings[r.State], Error: r.Error, Version: last.Version, DamagedBlocks: r.DamagedBlocks,
 		Damaged: append([]cli.Damage{}, last.Damaged[:min(len(last.Damaged), rangesPerEvent)]...), Evidence: last.Evidence,
-		Truncated: last.Truncated || len(last.Damaged) > rangesPerEvent,
+		Truncated: last.Truncated || len(last.Damaged) > rangesPerEvent, Unanswered: r.Unanswered,
 	}
 }
 

@@ -79,10 +79,11 @@ func (a *answer) receive() error {
 	if resp.GetEndorsement() == nil {
 		return fmt.Errorf("%w: it ends without a signature", challenge.ErrFalseAnswer)
 	}
-	if _, err := a.transcript.Statement().Check(resp.GetEndorsement(), a.authority, a.server); err != nil {
+	endorsement, _, err := a.transcript.Statement().Accept(resp.GetEndorsement(), a.authority, a.server)
+	if err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
 	}
-	a.evidence.end(resp.GetEndorsement())
+	a.evidence.end(endorsement)
 	if _, err := a.stream.Recv(); err == nil {
 		return fmt.Errorf("%w: it goes on after its signature", challenge.ErrFalseAnswer)
 	}

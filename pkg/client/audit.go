@@ -229,6 +229,9 @@ func (a *audit) runOnServer(s *session, err error) error {
 		err = a.run(s)
 	}
 	err = a.conclude(s, err)
+	for _, h := range s.state.Pieces { // if the volume is on a cluster, none of its nodes could be asked
+		a.result.Unanswered = append(a.result.Unanswered, h.unanswered(h.Node)...)
+	}
 	a.remember(s, a.latestDamaged, err == nil, a)
 	return err
 }

@@ -2,8 +2,8 @@ package client
 
 import (
 	"bufio"
-	"cmp"
 	"crypto/sha256"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
@@ -14,6 +14,7 @@ import (
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/durable"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
 )
@@ -57,7 +58,7 @@ func (d *evidenceDraft) addMessage(m proto.Message) {
 func (d *evidenceDraft) end(endorsement *pb.Endorsement) {
 	if d != nil {
 		d.add(nil)
-		d.addMessage(&pb.Endorsement{Certificate: endorsement.GetCertificate(), Signature: endorsement.GetSignature()})
+		d.addMessage(endorsement)
 		d.signed = true
 	}
 }
@@ -83,11 +84,15 @@ func (d *evidenceDraft) commit(path string) error {
 
 // record has an answer written to a new draft. The draft that stays is that of the first
 // answer that shows damage, or else that of the last answer.
-func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err error) {
+func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) error {
 	if a.evidence != nil && a.evidence.accusing && a.evidence.signed {
 		return nil
 	}
-	start := &pb.Evidence{Keys: s.keys.certified, Head: head.Bytes, Challenge: answer.challenge}
+	keys, err := evidenceKeys(s.keys.certified, s.client.identity.Authority)
+	if err != nil {
+		return err
+	}
+	start := &pb.Evidence{Keys: keys, Head: head.Bytes, Challenge: answer.challenge}
 	// For an older version the signed answer is the server's word that it has this head.
 	if last := a.server.latest; len(last.heads) > 0 && last.last().Hash == head.Hash {
 		start.Receipt = last.receipt
@@ -98,6 +103,20 @@ func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err
 	return err
 }
 
+// evidenceKeys copies the checked fields of a tenant's keys. An earlier release has saved
+// them as the KMC sent them.
+func evidenceKeys(certified *pb.TenantKeys, kmc *x509.Certificate) (*pb.TenantKeys, error) {
+	keys := new(pb.TenantKeys)
+	for _, k := range certified.GetKeys() {
+		endorsement, _, err := pki.KeyStatement(k).Accept(k.GetEndorsement(), kmc, pki.TheKMC)
+		if err != nil {
+			return nil, err
+		}
+		keys.Keys = append(keys.Keys, &pb.TenantKey{Tenant: k.GetTenant(), Epoch: k.GetEpoch(), PublicKey: k.GetPublicKey(), Endorsement: endorsement})
+	}
+	return keys, nil
+}
+
 // offerNonce can't be known before the receipt exists, so an offer that has it came later.
 func offerNonce(receipt *pb.Endorsement) []byte {
 	sum := sha256.Sum256(receipt.GetSignature())
@@ -106,28 +125,52 @@ func offerNonce(receipt *pb.Endorsement) []byte {
 
 // recordRollback has the server sign that its latest version is lower than one that it
 // has given a receipt for.
-func (a *audit) recordRollback(s *session) (err error) {
-	start := &pb.Evidence{Keys: s.keys.certified}
-	var version uint64
-	for _, known := range []*pb.GetHeadResponse{s.lodged, {Head: s.state.Pin, Receipt: s.state.Receipt}} {
-		if head, _ := volume.ParseHead(known.GetHead()); head != nil && head.Version > version {
-			start.Head, start.Receipt, version = head.Bytes, known.GetReceipt(), head.Version
+func (a *audit) recordRollback(s *session) error {
+	authority := s.client.identity.Authority
+	known := latestAcknowledged(s)
+	i := slices.IndexFunc(s.servers, func(l *server) bool { return l.Party == known.server && l.absence() == nil })
+	if i < 0 {
+		return fmt.Errorf("the receipt is from %v, which does not answer for the volume", known.server)
+	}
+	nonce := offerNonce(known.receipt)
+	resp, err := s.servers[i].css.GetHeads(s.servers[i].ctx, &pb.GetHeadsRequest{Volume: s.ref, Nonce: nonce})
+	if err != nil {
+		return err
+	}
+	offered := resp.GetLatestVersion()
+	if offered >= known.head.Version {
+		return errors.New("the server's other history is not shorter, and only a lower version can be shown")
+	}
+	offer, _, err := pki.Offer(s.id, offered, nonce).Accept(resp.GetOffer(), authority, known.server)
+	if err != nil {
+		return fmt.Errorf("the server has not signed which version is its latest: %w", err)
+	}
+	keys, err := evidenceKeys(s.keys.certified, authority)
+	if err != nil {
+		return err
+	}
+	start := &pb.Evidence{Keys: keys, Head: known.head.Bytes, Receipt: known.receipt, OfferedVersion: offered, Offer: offer}
+	a.evidence, err = newEvidence(a.options.Evidence, start)
+	if err != nil {
+		return err
+	}
+	a.evidence.signed = true
+	return nil
+}
+
+// latestAcknowledged returns the highest version for which the agent has a receipt at hand.
+func latestAcknowledged(s *session) (latest acknowledgement) {
+	for _, known := range []*pb.GetHeadResponse{
+		s.lodged,
+		{Head: s.state.Pin, Receipt: s.state.Receipt},
+		{Head: s.state.Witnessed, Receipt: s.state.WitnessedReceipt},
+	} {
+		checked, err := s.checkAcknowledgement(known.GetHead(), known.GetReceipt())
+		if err == nil && checked.head.Version > versionOf(latest.head) {
+			latest = checked
 		}
 	}
-	_, signer, _ := s.acknowledged(start.GetHead(), start.GetReceipt()) // the refresh has checked it
-	i := slices.IndexFunc(s.servers, func(l *server) bool { return l.Party == signer && l.absence() == nil })
-	if i < 0 {
-		return fmt.Errorf("the receipt is from %v, which does not answer for the volume", signer)
-	}
-	resp, err := s.servers[i].css.GetHeads(s.servers[i].ctx, &pb.GetHeadsRequest{Volume: s.ref, Nonce: offerNonce(start.GetReceipt())})
-	if err != nil || resp.GetLatestVersion() >= version {
-		return cmp.Or(err, errors.New("the server's other history is not shorter, and only a lower version can be shown"))
-	}
-	start.OfferedVersion, start.Offer = resp.GetLatestVersion(), resp.GetOffer()
-	if a.evidence, err = newEvidence(a.options.Evidence, start); err == nil {
-		a.evidence.signed = start.GetOffer() != nil
-	}
-	return err
+	return latest
 }
 
 func (a *audit) saveEvidence(s *session, outcome error) {

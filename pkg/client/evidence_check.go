@@ -32,6 +32,8 @@ type Evidence struct {
 	Time                             time.Time
 	BlocksChecked, SmallFilesChecked uint64
 	Damage                           []Damage
+	// Scope is what the challenge asked for, and all that Intact is about. It is nil for a rollback.
+	Scope *EvidenceScope
 }
 
 // CheckEvidence checks a file that an audit has written, with nothing but the KMC's
@@ -87,7 +89,7 @@ func checkEvidence(in frameReader, kmc *x509.Certificate) (*Evidence, error) {
 		}
 	} else {
 		answer := &savedAnswer{in: in, transcript: pki.NewTranscript(head.Hash, start.GetChallenge())}
-		if err = e.verify(verifier, start.GetChallenge(), answer); err == nil {
+		if err = e.verify(verifier, head, start.GetChallenge(), answer); err == nil {
 			server, err = answer.signer(kmc, server)
 		}
 	}
@@ -98,7 +100,7 @@ func checkEvidence(in frameReader, kmc *x509.Certificate) (*Evidence, error) {
 	return e, err
 }
 
-func (e *Evidence) verify(verifier *challenge.Verifier, encoded []byte, answer io.Reader) error {
+func (e *Evidence) verify(verifier *challenge.Verifier, head *volume.SignedHead, encoded []byte, answer io.Reader) error {
 	var c challenge.Challenge
 	if err := c.UnmarshalBinary(encoded); err != nil {
 		return err
@@ -108,6 +110,7 @@ func (e *Evidence) verify(verifier *challenge.Verifier, encoded []byte, answer i
 		return err
 	}
 	e.BlocksChecked, e.SmallFilesChecked = report.BlocksChecked, report.SmallChecked
+	e.Scope = scopeOf(head, &c, report, e.Verdict)
 	for _, d := range report.Damage {
 		e.Damage = append(e.Damage, Damage{Name: d.Name, Offset: d.Offset, Length: d.Length, Reason: d.Reason})
 	}

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
 // A VersionSet is some versions of a volume, written as ascending runs: "1-3, 7".
@@ -12,21 +14,7 @@ type VersionSet string
 
 // versionSetOf takes versions in any order, and with repeats.
 func versionSetOf(versions ...uint64) VersionSet {
-	versions = slices.Compact(slices.Sorted(slices.Values(versions)))
-	var runs []string
-	for first := 0; first < len(versions); {
-		last := first
-		for last+1 < len(versions) && versions[last+1] == versions[last]+1 {
-			last++
-		}
-		run := strconv.FormatUint(versions[first], 10)
-		if last > first {
-			run += "-" + strconv.FormatUint(versions[last], 10)
-		}
-		runs = append(runs, run)
-		first = last + 1
-	}
-	return VersionSet(strings.Join(runs, ", "))
+	return VersionSet(volume.FormatVersions(slices.Compact(slices.Sorted(slices.Values(versions)))))
 }
 
 // List returns the versions in ascending order. It leaves out a run that is malformed.

@@ -159,3 +159,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "The cluster does not heal by itself. 'css cluster status' says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'holdfast_watch_kmc_behind_versions{tenant="acme",volume="vm"}', values: 1x9 0x9 2x40}
+    alert_rule_test:
+      - {alertname: HoldfastKMCBehind, eval_time: 49m}
+      - alertname: HoldfastKMCBehind
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {tenant: acme, volume: vm, severity: warning}
+            exp_annotations: {summary: "The KMC lacks the latest versions of acme/vm, so auditors could miss a rollback. Any command of the tenant brings it up to date, or says why it can't."}
+  - interval: 1m
+    input_series:
+      - {series: 'holdfast_watch_unanswered_challenges{tenant="acme",volume="vm",state="settled"}', values: 1x70}
+      - {series: 'holdfast_watch_unanswered_challenges{tenant="acme",volume="vm",state="expired"}', values: 0x4 1x70}
+    alert_rule_test:
+      - {alertname: HoldfastChallengeExpired, eval_time: 64m}
+      - alertname: HoldfastChallengeExpired
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {tenant: acme, volume: vm, state: expired, severity: warning}
+            exp_annotations: {summary: "The server of acme/vm left a challenge unanswered until its version expired, and has not answered a full audit since."}
