@@ -3,7 +3,6 @@
 package test
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"os"
@@ -22,7 +21,6 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/erasure"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
-	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
@@ -47,18 +45,9 @@ func (s *spread) upload(node *rig.Server, req *pb.UploadRequest) {
 
 func TestAFalseTagFromAPeerIsNotTaken(t *testing.T) {
 	s := startSpread(t, 3, "2+1")
-	// Node 1 is given each piece again, with its own tag in the place of every other.
-	req := &pb.UploadRequest{Volume: defaultVolume}
-	Check(t, s.Nodes[0].Inspect(func(v store.Volume) error {
-		e := Must(volume.OpenIndex(v, &Must(v.Latest()).Head).Lookup("d/vm/image"))
-		for leaf, err := range volume.Leaves(bplusht.Open(v, e.Root, 0), 0, 3) {
-			Check(t, err)
-			data, tag, _ := v.Block(leaf.Pieces.At(0), nil)
-			req.Blocks = append(req.Blocks, &pb.Block{Data: data, Tag: tag[:], AllTags: bytes.Repeat(tag[:], 3)})
-		}
-		return nil
-	}))
-	s.upload(s.Nodes[0], req)
+	// Node 1 has false tags for its own piece and for that of node 3.
+	s.falsifyTag(s.Nodes[0], 2, 0)
+	s.falsifyTag(s.Nodes[0], 0, 1)
 
 	Check(t, s.Nodes[2].Destroy())
 	Check(t, s.Enrol(t.Context(), s.Nodes[2]))
@@ -73,7 +62,7 @@ func TestAFalseTagFromAPeerIsNotTaken(t *testing.T) {
 	identity, _, err := transport.Enroll(t.Context(), outsider, s.KMC.Address, token, nil)
 	Check(t, err)
 	for _, conn := range []*grpc.ClientConn{s.asTenant(s.Nodes[0]), Dial(t, s.Nodes[1].Address, identity.ClientTLS(pki.Party{Role: pki.Server}))} {
-		stream := Must(pb.NewClusterServiceClient(conn).GetPieces(t.Context(), &pb.GetPiecesRequest{Volume: req.Volume}))
+		stream := Must(pb.NewClusterServiceClient(conn).GetPieces(t.Context(), &pb.GetPiecesRequest{Volume: defaultVolume}))
 		if _, err := stream.Recv(); status.Code(err) != codes.PermissionDenied {
 			t.Errorf("asking for pieces gives %v", err)
 		}

@@ -57,6 +57,10 @@ func (s *Server) Upload(stream grpc.ClientStreamingServer[pb.UploadRequest, pb.U
 	u := &upload{volume: s.store.Volume(id), unsettled: newUnsettled(), checkTags: func(epoch uint32, tags *bls.Aggregate, longest int) error {
 		return s.CheckTags(stream.Context(), id.Tenant, epoch, tags, longest)
 	}}
+	u.tagList, err = s.tagListOf(u.volume)
+	if err != nil {
+		return err
+	}
 	u.writes.SetLimit(store.Lanes)
 	err = cmp.Or(u.run(receive(stream, first)), u.writes.Wait())
 	if u.volume.Abandon(u.written); err != nil {
@@ -133,6 +137,7 @@ func parseUpload(req *pb.UploadRequest, err error) (d delivery) {
 type upload struct {
 	checkTags func(epoch uint32, tags *bls.Aggregate, longest int) error
 	volume    store.Volume
+	tagList   tagList
 
 	// Writes run in the background, so that the cores keep working while a sync waits.
 	writes  errgroup.Group
@@ -194,6 +199,11 @@ func (u *upload) finish(cause error) error {
 
 func (u *upload) add(d delivery) error {
 	for _, b := range d.blocks {
+		allTags, err := u.tagList.admit(b)
+		if err != nil {
+			return transport.Invalid(err)
+		}
+		b.AllTags = allTags
 		size := len(b.Bytes())
 		if b.Tag != (bls.Tag{}) {
 			epoch := volume.EpochOf(b.Bytes())

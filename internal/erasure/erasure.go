@@ -6,7 +6,6 @@
 package erasure
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -80,14 +79,4 @@ func (c *Code) Join(pieces [][]byte) ([]byte, error) {
 		return nil, ErrUneven
 	}
 	return stored[:len(stored)-int(head[paddingAt])], nil
-}
-
-// Rebuild returns the piece with index i, from the same pieces as Join takes. The caller
-// checks its id.
-func (c *Code) Rebuild(pieces [][]byte, i int) ([]byte, error) {
-	stored, err := c.Join(pieces)
-	if err != nil {
-		return nil, err
-	}
-	return bytes.Clone(c.Cut(stored)[i]), nil
 }

@@ -32,9 +32,6 @@ func TestAnyNPiecesGiveTheBlockBack(t *testing.T) {
 				if enough := bits.OnesCount(present) >= shards.Data; enough != (err == nil) || enough && !bytes.Equal(got, stored) {
 					t.Fatalf("%v, %d bytes, the pieces %b: %v", shards, size, present, err)
 				}
-				if last, _ := code.Rebuild(some, shards.Total()-1); err == nil && !bytes.Equal(last, pieces[shards.Total()-1]) {
-					t.Fatalf("%v, %d bytes: the pieces %b give another last one", shards, size, present)
-				}
 			}
 		}
 	}
@@ -73,7 +70,11 @@ func FuzzJoin(f *testing.F) {
 	pieces := code.Cut([]byte("\x00\x01\x00 a block!"))
 	property.Add(f, pieces[0], pieces[2])
 	f.Fuzz(func(t *testing.T, first, parity []byte) {
-		piece, err := code.Rebuild([][]byte{first, nil, parity}, 1)
+		stored, err := code.Join([][]byte{first, nil, parity})
+		var piece []byte
+		if err == nil {
+			piece = code.Cut(stored)[1]
+		}
 		if err != nil && !errors.Is(err, ErrUneven) || len(piece) > len(parity) {
 			t.Errorf("got %x, %v", piece, err)
 		}

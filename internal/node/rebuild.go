@@ -1,11 +1,7 @@
 package node
 
 import (
-	"bytes"
 	"slices"
-
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/erasure"
@@ -21,7 +17,10 @@ type rebuilding struct {
 	epoch uint32 // zero for a small file
 	// allTags are the tags of all pieces, as each holder has them.
 	allTags [][]byte
-	block   store.Block
+	// pieces and tags are those that have been checked, by holder.
+	pieces []bls.Block
+	tags   []bls.Tag
+	block  store.Block
 }
 
 // rebuild returns those of the node's pieces of leaves that it lacks and could get back,
@@ -98,7 +97,8 @@ func (m *mend) gather(wanted []*rebuilding) {
 	var wants []*erasure.Want
 	of := map[*erasure.Want]*rebuilding{}
 	for _, r := range wanted {
-		if r.Found[m.piece] == nil {
+		// The other pieces are needed even then, to check their tags.
+		if r.Lacks(m.code.Data) > 0 {
 			wants, of[r.Want] = append(wants, r.Want), r
 		}
 	}
@@ -114,69 +114,36 @@ func (m *mend) gather(wanted []*rebuilding) {
 
 // solve sets the block if what was gathered gives the id that the tenant has signed.
 func (m *mend) solve(r *rebuilding) {
-	data := r.Found[m.piece]
-	if data == nil && r.Lacks(m.code.Data) == 0 {
-		if r.Len() == 1 {
-			data, _ = r.Block(m.code) // a copy has nothing to fail in
-		} else if r.Len() == m.code.Total() {
-			data, _ = m.code.Rebuild(r.Found, m.piece) // the id decides
+	r.pieces = make([]bls.Block, len(m.peers))
+	r.tags = make([]bls.Tag, len(m.peers))
+	for piece, data := range m.piecesOf(r) {
+		block := bls.NewBlock(data)
+		// The store files a tag under the epoch in the bytes, so that is the key to check it with.
+		if block.ID() == r.IDAt(piece) && (r.epoch == 0 || volume.EpochOf(data) == r.epoch) {
+			r.pieces[piece] = block
 		}
 	}
-	// The store files a tag under the epoch in the bytes, so that is the key to check it with.
-	if block := bls.NewBlock(data); block.ID() == r.IDAt(m.piece) && (r.epoch == 0 || volume.EpochOf(data) == r.epoch) {
-		r.block.Block = block
-	}
+	r.block.Block = r.pieces[m.piece]
 }
 
-// candidates returns the different lists of tags that have been offered.
-func (r *rebuilding) candidates() (lists [][]byte) {
-	for _, tags := range r.allTags {
-		if len(tags) == len(r.allTags)*len(bls.Tag{}) && !slices.ContainsFunc(lists, func(other []byte) bool { return bytes.Equal(other, tags) }) {
-			lists = append(lists, tags)
+// piecesOf returns, by holder, the pieces that were gathered and those that follow from them.
+func (m *mend) piecesOf(r *rebuilding) [][]byte {
+	pieces := slices.Clone(r.Found)
+	if r.Lacks(m.code.Data) > 0 {
+		return pieces
+	}
+	stored, err := r.Block(m.code)
+	if err != nil {
+		return pieces
+	}
+	if r.Len() == 1 {
+		pieces[m.piece] = stored
+		return pieces
+	}
+	for i, cut := range m.code.Cut(stored) {
+		if pieces[i] == nil {
+			pieces[i] = cut
 		}
 	}
-	return lists
-}
-
-// tag returns the pieces for which some holder had the true tag. A false one would make
-// this node fail its audits.
-func (m *mend) tag(epoch uint32, solved []*rebuilding) (tagged []*rebuilding, _ error) {
-	for _, r := range solved {
-		r.use(append(r.candidates(), make([]byte, len(r.allTags)*len(bls.Tag{})))[0], m.piece)
-	}
-	if ok, err := m.tagsHold(epoch, solved...); ok || err != nil {
-		return solved, err
-	}
-	for _, holder := range m.order {
-		m.fetch(holder, slices.DeleteFunc(slices.Clone(solved), func(r *rebuilding) bool { return r.allTags[holder] != nil }))
-	}
-	for _, r := range solved {
-		for _, tags := range r.candidates() {
-			r.use(tags, m.piece)
-			if ok, err := m.tagsHold(epoch, r); err != nil {
-				return nil, err
-			} else if ok {
-				tagged = append(tagged, r)
-				break
-			}
-		}
-	}
-	return tagged, nil
-}
-
-func (r *rebuilding) use(allTags []byte, piece int) {
-	r.block.Tag, r.block.AllTags = bls.Tag(allTags[piece*len(bls.Tag{}):]), allTags
-}
-
-func (m *mend) tagsHold(epoch uint32, pieces ...*rebuilding) (bool, error) {
-	var sum bls.Aggregate
-	add := func(i int) error { return sum.Add(pieces[i].block.Block, pieces[i].block.Tag, bls.RandomCoefficient()) }
-	if wellFormed := parallel.Try(len(pieces), add) == nil; !wellFormed {
-		return false, nil
-	}
-	err := m.node.server.CheckTags(m.ctx, m.head.Tenant, epoch, &sum, m.head.Params.StoredBlockSize())
-	if status.Code(err) == codes.InvalidArgument {
-		return false, m.ctx.Err()
-	}
-	return err == nil, err
+	return pieces
 }

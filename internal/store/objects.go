@@ -21,14 +21,17 @@ import (
 type Block struct {
 	bls.Block
 	Tag bls.Tag // zero for a small file
-	// AllTags has those of the block's other pieces too. They are checked when one is needed.
+	// AllTags has those of the block's other pieces too. A zero one is unknown.
 	AllTags []byte
+	// AllTagsChecked says that each was checked against its piece. Only then do they replace stored ones.
+	AllTagsChecked bool
 }
 
 // A Written is a block whose bytes are on disk, but not yet in the index.
 type Written struct {
 	id bls.ID
 	blockRecord
+	allTagsChecked bool
 }
 
 type blockRecord struct {
@@ -113,7 +116,7 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	}
 	written := make([]Written, len(blocks))
 	for i, b := range blocks {
-		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag, allTags: b.AllTags}}
+		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag, allTags: b.AllTags}, b.AllTagsChecked}
 	}
 	return written, nil
 }
@@ -157,8 +160,8 @@ func (v Volume) Add(blocks []Written, nodes []*volume.Node) error {
 		}
 		a = v.admission(tx)
 		for _, b := range blocks {
-			if old := parseBlockRecord(a.blocks.get(b.id)); old != nil && !b.tagged() {
-				b.tag, b.allTags = old.tag, old.allTags // a small file may equal a block of a large one
+			if old := parseBlockRecord(a.blocks.get(b.id)); old != nil {
+				b.keepTags(old)
 			}
 			b.added = time.Now().UnixMilli()
 			a.blocks.added[b.id] = b.encode()

@@ -59,6 +59,13 @@ func (t *Tag) parse() (sigma curve.G1Affine, r roots, err error) {
 	return sigma, r, errors.Join(err, r[0].SetBytesCanonical(t[pointSize:][:fp.Bytes]), r[1].SetBytesCanonical(t[pointSize+fp.Bytes:]))
 }
 
+// CheckEncoding returns an error unless t is a point of the curve and two field elements. Only
+// [PublicKey.CheckTags], which needs the block, says whether it is true.
+func (t Tag) CheckEncoding() error {
+	_, _, err := t.parse()
+	return err
+}
+
 // Tags returns the tag of each block. It works on eight at a time, so fewer take nearly as
 // long. Its running time does not depend on k.
 func (k *SecretKey) Tags(blocks ...Block) ([]Tag, error) {
