@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -112,25 +113,19 @@ func (a addresses) guides() []endpoint {
 	return a.anyNodes()
 }
 
-// soleServer returns the server of a volume without shards. That is the agent's own, unless
-// the agent was given several nodes: which of those became its own is chance, so it goes
-// to the node of the cluster that has acknowledged the volume.
+// soleServer returns the server of a volume without shards. In a cluster, that is the node
+// which has acknowledged the volume, whichever the agent has enrolled with.
 func soleServer(s *session, pinned, lodged *pb.Endorsement) endpoint {
 	a := s.client.addresses()
-	if len(a.given) == 1 && len(a.enrolled) == 1 {
+	name := cmp.Or(signerOf(pinned), signerOf(lodged), a.home.Name)
+	isHome := name == a.home.Name
+	if isHome && (len(a.given) == 1 || !a.changed()) {
 		return a.home
 	}
-	name := a.home.Name
-	for _, receipt := range []*pb.Endorsement{lodged, pinned} { // the agent's own counts most
-		if signer := signerOf(receipt); signer != "" {
-			name = signer
-		}
-	}
-	if name == a.home.Name && (!a.changed() || len(a.given) == 1) {
-		return a.home
-	}
-	_, _ = s.askPlacement(a.anyNodes(), nil) // if none answers, the last known addresses will do
-	if address := s.client.readDirectory()[name]; address != "" {
+	_, _ = s.askPlacement(a.guides(), nil) // if none answers, the last known addresses will do
+	address := s.client.readDirectory()[name]
+	// Of several nodes, the agent's own is a matter of chance, and is not to blame for another's volume.
+	if address != "" || !isHome && len(a.enrolled) > 1 {
 		return nodeAt(name, address)
 	}
 	return a.findHome(s)
