@@ -18,7 +18,12 @@ func (s *session) refresh(version uint64) error {
 	if err != nil {
 		return err
 	}
+	known := s.history
 	if err := s.followServer(a, version); err != nil {
+		if len(known) > 0 { // an operation that is under way must not go on with a refused history
+			s.history = known
+			s.head = known.latest()
+		}
 		s.keepWitnessed(&s.state, a.kmc)
 		s.publishPin(a)
 		return err

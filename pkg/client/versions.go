@@ -124,7 +124,10 @@ func (s *session) expire(op volume.Op, rule func(old volume.Retention) volume.Re
 		}
 		return err
 	})
-	return ExpireResult{s.snapshot(), s.head.Kept.Expired}, err
+	if err != nil {
+		return ExpireResult{}, err
+	}
+	return ExpireResult{s.snapshot(), s.head.Kept.Expired}, nil
 }
 
 // A CollectResult says what a collection deleted, by the server's own account.
