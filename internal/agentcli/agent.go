@@ -57,7 +57,7 @@ proof; 4 no verdict, the server did not answer; 5 some sources could not be read
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.volume, "volume", client.DefaultVolume, "work on the volume with this `NAME`")
 	flags.StringVar(&a.kmc, "kmc", "", "the KMC's `HOST:PORT` (default the one given at enrolment)")
-	flags.StringVar(&a.css, "css", "", "the storage server's `HOST:PORT` (default the one given at enrolment)")
+	flags.Var((*addressList)(&a.css), "css", "the storage server's `HOST:PORT`, or several of a cluster's nodes with commas between them (default as given at enrolment)")
 	a.timeout, a.nodeTimeout = 30*time.Second, 1500*time.Millisecond
 	flags.Var((*cli.Duration)(&a.timeout), "timeout", "give up when the server stays silent for this long")
 	flags.Var((*cli.Duration)(&a.nodeTimeout), "node-timeout", "in a cluster, go on without a node whose first answer is this much later than the others'")

@@ -34,7 +34,8 @@ const (
 // Options adjust a Client. The zero value is ready for use.
 type Options struct {
 	// KMC and CSS replace the addresses given at enrolment. The server must still
-	// have the name that it had then. For a cluster, the address of any node will do.
+	// have the name that it had then. For a cluster, the address of any node will do,
+	// or several with commas between them.
 	KMC, CSS string
 	// Timeout is how long the server may stay silent. Zero means 30 s. An operation
 	// that makes progress may take any time.
@@ -81,8 +82,8 @@ func Open(dir string, options Options) (*Client, error) {
 	if err := c.settings.read(dir); err != nil {
 		return nil, err
 	}
-	c.options.KMC, c.options.CSS = cmp.Or(options.KMC, c.settings.KMC), cmp.Or(options.CSS, c.settings.CSS)
-	if err := transport.CheckAddress(c.options.CSS); err != nil {
+	c.options.KMC = cmp.Or(options.KMC, c.settings.KMC)
+	if _, err := parseAddresses(cmp.Or(options.CSS, c.settings.CSS)); err != nil {
 		return nil, err
 	}
 	if c.kmcConn, err = transport.Dial(c.options.KMC, c.identity.ClientTLS(pki.TheKMC)); err != nil {
@@ -94,7 +95,7 @@ func Open(dir string, options Options) (*Client, error) {
 }
 
 // home is the server that the agent enrolled with.
-func (c *Client) home() endpoint { return nodeAt(c.settings.Server, c.options.CSS) }
+func (c *Client) home() endpoint { return c.addresses().home }
 
 func (c *Client) server() pki.Party { return c.home().Party }
 

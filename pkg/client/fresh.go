@@ -117,7 +117,7 @@ func (s *session) answersFor(home pki.Party) bool {
 	if s.shards.Spread() {
 		return len(s.servers) > 0 || s.client.readDirectory()[home.Name] != ""
 	}
-	return home == s.client.server()
+	return home == s.servers[0].Party
 }
 
 // checkDescent checks that the history contains a head that witness holds a receipt for.
