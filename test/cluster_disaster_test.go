@@ -13,6 +13,9 @@ import (
 	"time"
 
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/test/rig"
 )
 
@@ -154,6 +157,7 @@ func TestNodesThatWereLostWithEtcdAreReplaced(t *testing.T) {
 			s.loseEtcdAnd(snapshot, s.Nodes[:2]...)
 			agent := s.withoutPin()
 			s.awaitStatus("2 of its 4 nodes are up to date", "etcd has lost version 3")
+			s.says(s.operator(3, "check", "--json"), `"verdict":"rollback"`)
 			for _, lost := range []string{"node-1", "node-2"} {
 				s.says(s.replaceWithNew(lost), "forgotten")
 			}
@@ -209,6 +213,48 @@ func TestAVersionOnTooFewNodesIsReportedAsLost(t *testing.T) {
 	Eventually(t, "version 2 is given up", func() bool { return s.command("recover", "--adopt").Run() == nil })
 	s.awaitProof()
 	s.image = first
+	s.requireFiles()
+}
+
+func TestASnapshotOfAHistoryThatWasGivenUp(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	other := s.withoutPin()
+	s.agent(0, "ls", other)
+	var rollBack func()
+	s.offline(func() { rollBack = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
+	s.agent(0, "rm", "d/etc/0")
+	s.offline(rollBack)
+	s.KMC.Kill()
+	s.agent(0, "rm", "d/etc/1", other) // another version 2
+	snapshot := s.saveEtcd()
+	Check(t, s.KMC.Start(t.Context()))
+	Eventually(t, "the fork is given up", func() bool { return s.command("recover", "--adopt").Run() == nil })
+	s.awaitProof()
+
+	s.loseEtcdAnd(snapshot, s.Nodes[0])
+	s.startEmpty(s.Nodes[0])
+	s.awaitStatus("2 of its 2 nodes are up to date", "etcd has lost version 3")
+	s.recoverWithoutLoss()
+	s.awaitProof()
+	s.requireFiles()
+}
+
+// With one data shard, a single node is enough to fill the others from.
+func TestNoNodeFillsUpToAForgedHead(t *testing.T) {
+	s := startSpread(t, 3, "1+2")
+	id := volume.ID{Tenant: "acme", Volume: "default"}
+	cheat, honest := s.Nodes[0], s.Nodes[1]
+	Check(t, cheat.Stop())
+	disk := Must(store.Open(cheat.Dir, store.Options{}))
+	latest := Must(disk.Volume(id).Latest())
+	next := latest.Next(time.Now(), volume.Change{})
+	Check(t, disk.Volume(id).Commit(latest.Hash, Must(next.Sign(bls.NewSecretKey([32]byte{1})))))
+	Check(t, disk.Close())
+	s.start(cheat)
+
+	Eventually(t, "an honest node has turned it down", func() bool { return strings.Contains(honest.Log(), "etcd has lost version 2, and fewer than 1") })
+	s.awaitStatus("node-2  behind, at version 1", "node-3  behind, at version 1")
+	s.requireVerdicts(3, "dii")
 	s.requireFiles()
 }
 

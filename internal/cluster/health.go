@@ -14,7 +14,8 @@ const (
 	Intact     State = "intact"
 	Unverified State = "unverified"
 	Damaged    State = "damaged"
-	// Rollback means that etcd's head is not the one that the KMC has, or after it.
+	// Rollback means that etcd's head is not the one that the KMC has, or after it, or that a
+	// holder has a later one.
 	Rollback State = "rollback"
 )
 
@@ -66,6 +67,9 @@ type Repair struct {
 // StateOf returns the state of a holder. One that is down or behind, or has had to catch up
 // since its last audit, is not intact.
 func (v *Volume) StateOf(node string, members Members) State {
+	if v.LatestVersion() > v.Version() { // and the findings may be as old as etcd's head
+		return Rollback
+	}
 	f, checked := v.Findings[node]
 	outdated := v.ConditionOf(node, members) != Current || v.Repairs[node].Revision > f.Seen
 	if !checked || f.State == Intact && outdated {

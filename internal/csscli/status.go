@@ -167,9 +167,6 @@ func newVolumeStatus(v *cluster.Volume, members cluster.Members) volumeStatus {
 
 // verdict is Intact for a volume that has never had a version.
 func (v volumeStatus) verdict() cluster.State {
-	if v.Latest > v.Version {
-		return cluster.Rollback
-	}
 	verdict := cluster.Intact
 	for _, share := range v.Nodes {
 		if v.Version > 0 || share.State == cluster.Rollback {

@@ -1,7 +1,6 @@
 package csscli
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"text/tabwriter"
@@ -43,7 +42,14 @@ func (n nodeStatus) print(w io.Writer, isChecker bool) {
 	if isChecker {
 		state += ", checker"
 	}
-	fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\n", n.Name, cli.Name(cmp.Or(n.Address, "-")), cli.Name(cmp.Or(n.Zone, "-")), n.Volumes, state)
+	fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\n", n.Name, cell(n.Address), cell(n.Zone), n.Volumes, state)
+}
+
+func cell(text string) string {
+	if text == "" {
+		return "-"
+	}
+	return cli.Name(text)
 }
 
 func (v volumeStatus) print(w io.Writer) {
