@@ -74,7 +74,7 @@ func (s *session) connect(known *volume.SignedHead) error {
 		return s.place(s.wanted)
 	}
 	if !s.shards.Spread() {
-		s.servers = []*server{{link: s.dial(s.client.home())}}
+		s.servers = []*server{{link: s.dial(soleServer(s, s.state.Receipt, s.lodged.GetReceipt()))}}
 	}
 	return s.hold()
 }
@@ -96,7 +96,7 @@ func (s *session) hold() error {
 func (s *session) waves() [][]endpoint {
 	c, addresses := s.client, s.client.readDirectory()
 	if len(addresses) == 0 {
-		return [][]endpoint{{c.home()}}
+		return [][]endpoint{c.addresses().guides()}
 	}
 	var first, rest []endpoint
 	for _, name := range slices.Sorted(maps.Keys(addresses)) {
@@ -107,10 +107,10 @@ func (s *session) waves() [][]endpoint {
 		}
 	}
 	// After all nodes have moved, the address of any one is enough.
-	if given := nodeAt("", c.options.CSS); c.options.CSS != c.settings.CSS {
-		first = append(first, given)
+	if given := c.addresses(); given.changed() {
+		first = append(first, given.anyNodes()...)
 	} else {
-		rest = append(rest, given)
+		rest = append(rest, given.anyNodes()...)
 	}
 	return [][]endpoint{first, rest}
 }

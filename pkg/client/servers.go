@@ -37,6 +37,9 @@ func (s *session) peer() string {
 	if s.shards.Spread() {
 		return "the cluster"
 	}
+	if len(s.servers) == 1 {
+		return s.servers[0].Party.String()
+	}
 	return s.client.server().String()
 }
 
