@@ -52,9 +52,8 @@ func Start(t testing.TB) *Front {
 		}
 		proxy := httputil.NewSingleHostReverseProxy(target) //nolint:gosec // it is on loopback; the proxy keeps the signed Host header
 		proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}
-		proxy.FlushInterval = -1 // so that the headers of a body that breaks off get through
 		proxy.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
-		f.store = proxy
+		f.store = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { proxy.ServeHTTP(eager{w}, r) })
 	}
 	front, direct := httptest.NewServer(f), httptest.NewServer(f.store)
 	t.Cleanup(front.Close)
@@ -109,6 +108,16 @@ func (f *Front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		fault(w, r, f.store)
 	} else {
 		f.store.ServeHTTP(w, r)
+	}
+}
+
+// An eager writer sends headers at once. A proxy would otherwise drop those of a body that breaks off.
+type eager struct{ http.ResponseWriter }
+
+func (e eager) WriteHeader(status int) {
+	e.ResponseWriter.WriteHeader(status)
+	if status == http.StatusPartialContent {
+		_ = http.NewResponseController(e.ResponseWriter).Flush() // the client may have gone
 	}
 }
 
