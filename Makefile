@@ -11,7 +11,7 @@ ifeq ($(origin PATH),command line)
 $(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
 endif
 
-.PHONY: build test test-race test-k8s test-s3 lint generate soak fuzz demo demo-cluster bench dist image install clean
+.PHONY: build test test-race test-k8s test-s3 lint generate soak simulate fuzz demo demo-cluster bench dist image install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -38,6 +38,11 @@ test-s3:
 # 'make test' runs a share.
 soak:
 	go test ./test -run 'TestKills|TestFailingDisk|TestFlips' -timeout 60m -v -rounds 200 -stride 1 -flips 40
+
+# Seeded histories with a cheating server. 'make test' plays a few. With TMPDIR on a tmpfs no sync waits.
+HISTORIES ?= 10000
+simulate:
+	GOGC=400 go test ./test/simulation -count=1 -timeout 0 -v -histories $(HISTORIES)
 
 # Each fuzz target in turn. 'make test' runs their seeds, and 200 fixed mutations of each.
 FUZZTIME ?= 10s
