@@ -144,6 +144,10 @@ func printAudit(w io.Writer, volume string, r report.Audit) {
 		printDamage(w, r.Damaged)
 		printCoverage(w, r)
 	}
+	isEarlier := func(d cli.Damage) bool { return len(d.Versions) > 0 && !slices.Contains(d.Versions, r.Version) }
+	if slices.ContainsFunc(r.Damaged, isEarlier) {
+		fmt.Fprintln(w, "to heal an earlier version, 'tvm-agent repair --version N' takes a copy of the files as they were then")
+	}
 	printRecord(w, r)
 	if r.RebalancedIn != 0 {
 		fmt.Fprintf(w, "moved hot files up in version %d, which changes no file\n", r.RebalancedIn)

@@ -13,7 +13,8 @@ import (
 )
 
 func (a *agent) repairCommand() *cobra.Command {
-	return &cobra.Command{
+	var options client.RepairOptions
+	cmd := &cobra.Command{
 		Use:   "repair SOURCE [NAME]",
 		Short: "Heal the server's copy from a good local one",
 		Long: `Audit NAME fully, send again from SOURCE exactly the blocks, tags and tree nodes that
@@ -26,7 +27,8 @@ It exits with 0 only if the last audit has proved NAME intact.`,
 		Args: cli.Args(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.withVolume(cmd, func(v *client.Volume) error {
-				r, err := v.Repair(cmd.Context(), args[0], append(args, "")[1], client.RepairOptions{Progress: a.progress.meter("audit", false)})
+				options.Progress = a.progress.meter("audit", false)
+				r, err := v.Repair(cmd.Context(), args[0], append(args, "")[1], options)
 				if a.progress.clear(); r == nil {
 					return err
 				}
@@ -34,6 +36,8 @@ It exits with 0 only if the last audit has proved NAME intact.`,
 			})
 		},
 	}
+	cmd.Flags().Uint64Var(&options.Version, "version", 0, "heal version `N` of the volume, of which SOURCE is a copy (default the latest)")
+	return cmd
 }
 
 func (a *agent) reportRepair(w io.Writer, v *client.Volume, r *client.RepairResult, cause error) error {

@@ -26,8 +26,7 @@ func (a *audit) accuse(s *session, version uint64, witness []uint64, cause error
 	case verdictOf(err) == Rollback:
 		return err
 	case err != nil && isDenial(cause):
-		// That is how an honest server answers for an expired version.
-		return errorf(ErrUnreachable, "%v has no version %d, and whether that has expired is not known: %s", a.server.Party, version, listOf([]error{err}))
+		return errorf(ErrUnreachable, "%v lacks version %d, and whether that has expired is not known: %s", a.server.Party, version, err.Error())
 	}
 	if a.blamed == 0 {
 		a.blamed = version
@@ -36,9 +35,15 @@ func (a *audit) accuse(s *session, version uint64, witness []uint64, cause error
 	return cause
 }
 
-// isDenial reports whether the server has only said that it does not have the version.
+// errMissingNode is damage that a survey has found, and no challenge.
+var errMissingNode = errorf(ErrDamaged, "%w: a tree node is missing or altered", ErrDamaged)
+
+// isDenial reports whether the server has done no more than an honest one does for an expired
+// version: it has refused the challenge, or has not sent a node. It never admits a loss in an
+// answer for that reason, because it keeps a version for as long as it is proving it.
 func isDenial(err error) bool {
-	return transport.CodeOf(err) == codes.NotFound && !errors.Is(err, ErrDamaged)
+	refused := transport.CodeOf(err) == codes.NotFound && !errors.Is(err, ErrDamaged)
+	return refused || errors.Is(err, errMissingNode)
 }
 
 // hasJustExpired asks the accused server first. A refresh would ask all nodes of a cluster,
@@ -48,13 +53,16 @@ func (a *audit) hasJustExpired(s *session, version uint64) (bool, error) {
 	if err != nil || offered.Kept.Has(version) {
 		return false, err
 	}
-	// One node could show a head that the cluster has refused.
-	if err := s.refresh(0); err != nil {
+	// One node could show a head that the cluster has refused. The refresh is of a copy, because
+	// the audit goes on if it fails, and it would leave the session without a history.
+	later := *s
+	if err := later.refresh(0); err != nil {
 		return false, err
 	}
-	if s.head.Kept.Has(version) {
-		return false, errorf(ErrUnreachable, "the other nodes do not confirm version %d", offered.Version)
+	if later.head.Kept.Has(version) {
+		return false, errorf(ErrUnreachable, "%s does not confirm version %d", s.peer(), offered.Version)
 	}
+	*s = later
 	return true, nil
 }
 

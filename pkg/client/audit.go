@@ -181,6 +181,8 @@ type audit struct {
 	lessons []func(*health)
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
 	provedObjects map[objectKey]bool
+	// exhaustive says that the positions being listed are part of a full audit.
+	exhaustive bool
 
 	// blamed is the first version that was found damaged, and witness a damaged block of it.
 	blamed  uint64
@@ -264,8 +266,8 @@ func (a *audit) run(s *session) error {
 		if !errors.Is(err, errExpired) {
 			return err
 		}
-		// Damage that the round has found in other versions is found again: it is not among
-		// the proved objects, and the lapse calls for a full audit.
+		// Damage that the round has found in other versions goes on record, which makes the
+		// next round a full audit that finds it again.
 		if a.blamed != 0 {
 			a.traced = false
 			a.recordDamage(s)
@@ -353,9 +355,10 @@ func (a *audit) auditVersion(s *session, head *volume.SignedHead) error {
 func (a *audit) conclude(s *session, err error) error {
 	err = asVerdict(err)
 	if verdictOf(err) == Damaged {
-		// Only the walk's sample is about one version, and its other challenges are about all.
+		// A walk is about all versions too. It traces only an earlier one's damage, because
+		// that reads all trees, and a repair of the latest needs no trace.
 		ofHistory := a.options.AllVersions || a.options.Walk != nil && a.blamed != versionOf(s.head)
-		if ofHistory && a.blamed != 0 && !slices.ContainsFunc(a.result.Damage, namesVersions) {
+		if ofHistory && a.blamed != 0 && slices.ContainsFunc(a.result.Damage, lacksVersions) {
 			a.traceDamage(s, a.challenge.Names)
 		}
 		a.recordDamage(s)
@@ -367,7 +370,7 @@ func (a *audit) conclude(s *session, err error) error {
 	return err
 }
 
-func namesVersions(d Damage) bool { return d.Versions != "" }
+func lacksVersions(d Damage) bool { return d.Versions == "" }
 
 // learn applies a lesson now to what this audit knows, and at its end to what is stored. A
 // lesson must replace what a health refers to, not change it.

@@ -37,7 +37,9 @@ func (a *audit) auditKept(s *session, names []string, samples int) error {
 	}
 	k := &keptAudit{audit: a, session: s, names: names, samples: samples, heads: heads}
 	k.result = AuditResult{Versions: uint64(len(heads)), BlockSize: uint64(s.head.Params.BlockSize)}
+	a.exhaustive = samples == 0
 	err = k.run()
+	a.exhaustive = false
 	a.result = k.result
 	if errors.Is(err, errExpired) {
 		return err
@@ -237,7 +239,7 @@ func (a *audit) checkInventory(s *session, found *inventory, names []string) ([]
 	if len(damage) == 0 {
 		return nil, nil
 	}
-	err := fmt.Errorf("%w: %v lacks a part of the index of version %d", ErrDamaged, a.server.Party, found.head.Version)
+	err := fmt.Errorf("%w in version %d", errMissingNode, found.head.Version)
 	return damage, a.accuse(s, found.head.Version, nil, err)
 }
 

@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"go.etcd.io/bbolt"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
@@ -344,6 +346,26 @@ func TestVersionsThatExpireUnderAnAuditOfAll(t *testing.T) {
 			}
 		}}, 0).requireVerdict(client.Intact, allInFull)
 	})
+	// However many of the calls for heads the server still answers, it is not blamed.
+	for answered := range 2 {
+		t.Run(fmt.Sprint("and the server stops after ", answered), func(t *testing.T) {
+			f := prepare(t)
+			var expired atomic.Bool
+			var calls atomic.Int32
+			expire := sync.OnceFunc(f.replaceAndCollect())
+			stopping := &cheat{reply: func(req, _ any) error {
+				if _, ok := req.(*pb.GetNodesRequest); ok {
+					expire()
+					expired.Store(true)
+				}
+				if _, ok := req.(*pb.GetHeadsRequest); ok && expired.Load() && int(calls.Add(1)) > answered {
+					return status.Error(codes.Unavailable, "it is shutting down")
+				}
+				return nil
+			}}
+			f.through(stopping, 0).requireVerdict(client.Unreachable, allInFull)
+		})
+	}
 	t.Run("the one that was asked for", func(t *testing.T) {
 		f := prepare(t)
 		_, err := f.through(beforeChallenge(1, f.replaceAndCollect()), 0).Audit(t.Context(), client.AuditOptions{Version: 1})
@@ -351,4 +373,37 @@ func TestVersionsThatExpireUnderAnAuditOfAll(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	})
+}
+
+func TestDamageFoundDuringAFullAuditIsNotCleared(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 200*block))
+	f.through(onAnswer(func(b []byte) []byte { return b[:len(b)-1] }), 0).requireVerdict(client.Damaged, oneBlock)
+	slow := f.through(onAnswer(func(honest []byte) []byte {
+		f.flip("file", 9*block)
+		f.requireVerdict(client.Damaged, full)
+		return honest
+	}), 0)
+	slow.requireVerdict(client.Intact, allInFull)
+	f.requireVerdict(client.Damaged, oneBlock)
+}
+
+func TestRepairOfAnEarlierVersion(t *testing.T) {
+	f := setUp(t)
+	source := folder(t, map[string][]byte{"big": blocksOf(1, 2, 3), "small": []byte("small")})
+	f.putPath(source, "d")
+	f.put("other", nil)
+	f.flip("d/big", block)
+	f.flip("d/small", 0)
+	f.put("d/big", blocksOf(4, 5))
+	f.put("d/small", []byte("later"))
+	f.requireVerdict(client.Damaged, allInFull)
+	if r := Must(f.Repair(t.Context(), source, "d", client.RepairOptions{Version: 1})); r.Blocks != 2 {
+		t.Errorf("got %+v", r)
+	}
+	f.spoiled = false
+	if r := f.requireVerdict(client.Intact, allInFull); r.Version != 4 {
+		t.Errorf("the repair has made a version: %+v", r)
+	}
+	f.requireContent("d/big", 2, blocksOf(1, 2, 3))
 }

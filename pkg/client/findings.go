@@ -1,6 +1,7 @@
 package client
 
 import (
+	"reflect"
 	"slices"
 
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -52,9 +53,7 @@ func (f *findings) stillKept(head *volume.SignedHead) VersionSet {
 	if f == nil || head == nil {
 		return ""
 	}
-	return versionSetOf(slices.DeleteFunc(f.Versions.List(), func(version uint64) bool {
-		return version > head.Version || !head.Kept.Has(version)
-	})...)
+	return f.Versions.keptBy(head)
 }
 
 // doubtsHistory reports whether anything on record keeps a sample of earlier versions from saying "intact".
@@ -77,14 +76,26 @@ func (a *audit) recordDamage(s *session) {
 		sets[d.Versions] = true
 	}
 	a.latestDamaged = !a.traced || slices.Contains(versions, versionOf(s.head))
+	now := *a // the lesson is applied again at the end, by when another round may have run
 	a.learn(func(h *health) {
 		var earlier *suspicion
 		if h.Findings != nil {
 			earlier = h.Findings.Last
 		}
-		h.Findings = h.Findings.with(kept, a.suspect(earlier), versions...)
-		if a.latestDamaged {
-			h.Suspicion = a.suspect(h.Suspicion)
+		h.Findings = h.Findings.with(kept, now.suspect(earlier), versions...)
+		if now.latestDamaged {
+			h.Suspicion = now.suspect(h.Suspicion)
+		}
+	})
+}
+
+// forget is learn for a lesson that clears damage. It is dropped if another process has
+// recorded damage meanwhile, which this audit's proofs may be too old to disprove.
+func (a *audit) forget(lesson func(*health)) {
+	known := a.known
+	a.learn(func(h *health) {
+		if reflect.DeepEqual(h.Suspicion, known.Suspicion) && reflect.DeepEqual(h.Findings, known.Findings) {
+			lesson(h)
 		}
 	})
 }
@@ -99,12 +110,12 @@ func (a *audit) provedVersion(s *session, version uint64) {
 	case isLatest && a.known.Suspicion != nil:
 		// Commands other than audit, and earlier releases, record only a suspicion.
 		suspected := a.known.Suspicion.Version
-		a.learn(func(h *health) {
+		a.forget(func(h *health) {
 			h.Findings = h.Findings.with(kept, nil, suspected).without(version)
 			h.Suspicion = nil
 		})
 	case a.known.Findings != nil:
-		a.learn(func(h *health) { h.Findings = h.Findings.without(version) })
+		a.forget(func(h *health) { h.Findings = h.Findings.without(version) })
 	}
 }
 
@@ -112,7 +123,7 @@ func (a *audit) provedVersion(s *session, version uint64) {
 func (a *audit) provedAll() {
 	a.examinedAll()
 	if a.known.Suspicion != nil {
-		a.learn(func(h *health) { h.Suspicion = nil })
+		a.forget(func(h *health) { h.Suspicion = nil })
 	}
 }
 
@@ -121,7 +132,7 @@ func (a *audit) provedAll() {
 func (a *audit) examinedAll() {
 	a.settleLapses()
 	if a.known.Findings != nil {
-		a.learn(func(h *health) { h.Findings = nil })
+		a.forget(func(h *health) { h.Findings = nil })
 	}
 }
 

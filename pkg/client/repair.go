@@ -22,6 +22,9 @@ var ErrMismatch = errors.New("the local copy does not match")
 
 // RepairOptions adjust a repair.
 type RepairOptions struct {
+	// Version is the kept version that the local copy is of. Zero means the latest. Other
+	// versions that share the damaged blocks are healed with it.
+	Version uint64
 	// Progress is that of each audit.
 	Progress func(done, total uint64)
 }
@@ -53,7 +56,7 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 	result := new(RepairResult)
 	var refusal error
 	for round, healed := 0, true; ; round++ {
-		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{p.result.Name}, Full: true, NoRebalance: true, Progress: options.Progress})
+		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{p.result.Name}, Version: options.Version, Full: true, NoRebalance: true, Progress: options.Progress})
 		if result.Audit == nil {
 			return nil, err
 		}
@@ -63,8 +66,8 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 		if round == 0 {
 			result.Found = result.Audit.Damage
 		}
-		r := &repair{path: path, name: p.result.Name, result: result}
-		if err := v.run(ctx, 0, r.heal); err != nil {
+		r := &repair{path: path, name: p.result.Name, version: options.Version, result: result}
+		if err := v.run(ctx, options.Version, r.heal); err != nil {
 			return result, err
 		}
 		healed, refusal = r.healed, r.refusal
@@ -75,6 +78,8 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 type repair struct {
 	*session
 	path, name string
+	version    uint64
+	target     *volume.SignedHead // the head of that version
 	result     *RepairResult
 	index      *volume.Index
 	healed     bool
@@ -85,7 +90,14 @@ type repair struct {
 }
 
 func (r *repair) heal(s *session) error {
-	r.session, r.index, s.upload.healing = s, volume.OpenIndex(s.nodes, &s.head.Head), true
+	target, err := s.at(r.version)
+	if err != nil {
+		return err
+	}
+	r.session = s
+	r.target = target
+	r.index = volume.OpenIndex(s.nodes, &target.Head)
+	s.upload.healing = true
 	if err := s.sendPowers(s.head.Params); err != nil {
 		return err
 	}
@@ -100,9 +112,10 @@ func (r *repair) heal(s *session) error {
 			return err
 		}
 	}
-	// The audit has made the commit look for lost pages of the Huffman tree.
+	// The audit has made the commit look for lost pages of the Huffman tree. A new version
+	// does nothing for an earlier one.
 	edits, err := uint64(0), cmp.Or(r.sendBlocks(), s.upload.finish())
-	if s.upload.healing = false; err == nil && slices.ContainsFunc(left, isOfIndex) && r.refusal == nil {
+	if s.upload.healing = false; err == nil && slices.ContainsFunc(left, isOfIndex) && r.refusal == nil && target == s.head {
 		edits, err = s.commit(s.head.Params, volume.Change{Op: volume.OpRebuild}, func(*draft) error { return nil })
 	}
 	r.healed, r.result.BytesSent = r.healed || edits > 0, r.result.BytesSent+s.traffic.sent.Load()

@@ -29,6 +29,17 @@ type suspectRange struct {
 	Versions VersionSet `json:"versions,omitempty"`
 }
 
+// damageIn returns the ranges, without the versions that latest no longer keeps.
+func (known *suspicion) damageIn(latest *volume.SignedHead) (damage []Damage) {
+	for _, r := range known.Ranges {
+		versions := r.Versions.keptBy(latest)
+		if r.Versions == "" || versions != "" {
+			damage = append(damage, Damage{Name: string(r.Name), Offset: r.Offset, Length: r.Length, Reason: r.Reason, Versions: versions})
+		}
+	}
+	return damage
+}
+
 // suspect returns what to remember after a damaged verdict. What an earlier audit found
 // outside this one's scope stays.
 func (a *audit) suspect(old *suspicion) *suspicion {
@@ -76,12 +87,9 @@ func (a *audit) confirm(s *session, head *volume.SignedHead, known *suspicion) e
 	if known.Version == head.Version && len(known.Witness) > 0 {
 		err := a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Blocks: known.Witness})
 		if errors.Is(err, ErrDamaged) && len(known.Ranges) > 0 {
-			a.result.Damage = nil
-			for _, r := range known.Ranges {
-				a.result.Damage = append(a.result.Damage, Damage{Name: string(r.Name), Offset: r.Offset, Length: r.Length, Reason: r.Reason, Versions: r.Versions})
-			}
-			// An earlier version's damage that is not in the latest can't have got there since.
-			a.traced = head.Version < s.head.Version && !slices.ContainsFunc(a.result.Damage, func(d Damage) bool { return d.Versions == "" })
+			a.result.Damage = known.damageIn(s.head)
+			// The latest version has been audited before an earlier one is, so the old trace will do.
+			a.traced = head.Version < s.head.Version && !slices.ContainsFunc(a.result.Damage, lacksVersions)
 		}
 		if err != nil {
 			return err

@@ -129,8 +129,8 @@ func (a *audit) settleLapses() {
 func (a *audit) recordOutcome(c challenge.Challenge, version uint64, answer, outcome error) {
 	encoded, _ := c.MarshalBinary() // the server was asked, or will refuse it again
 	p := pending{encoded, version}
-	// A full challenge tells the server nothing, so it gains nothing by not answering one.
-	gainless := c.Full && (isDenial(answer) || !accuses(answer))
+	// A full audit has no luck in it, so a server gains nothing by not answering one.
+	gainless := (c.Full || a.exhaustive) && (isDenial(answer) || !accuses(answer))
 	switch {
 	case outcome == nil || accuses(outcome) || errors.Is(outcome, challenge.ErrNoSuchName):
 		a.dropPending(p)

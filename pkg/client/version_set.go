@@ -36,3 +36,10 @@ func (s VersionSet) List() []uint64 {
 	}
 	return versions
 }
+
+// keptBy returns those of the versions that latest keeps.
+func (s VersionSet) keptBy(latest *volume.SignedHead) VersionSet {
+	return versionSetOf(slices.DeleteFunc(s.List(), func(version uint64) bool {
+		return version > latest.Version || !latest.Kept.Has(version)
+	})...)
+}
