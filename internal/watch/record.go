@@ -98,7 +98,7 @@ type record struct {
 }
 
 type walk struct {
-	Version uint64 `json:"version,omitempty"`
+	Version   uint64    `json:"version,omitempty"`
 	Covered   uint64    `json:"covered"`
 	Total     uint64    `json:"total"`
 	Completed time.Time `json:"completed,omitzero"`

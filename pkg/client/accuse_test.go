@@ -185,3 +185,20 @@ func TestExpiryShedsNoDamageThatIsStillKept(t *testing.T) {
 		requireFound(t, f.requireVerdict(client.Damaged, oneBlock))
 	})
 }
+
+func TestLimitOfExpiriesUnderAnAudit(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("first"))
+	f.keepOnly(1)
+	other := f.newAgent(t)
+	var challenges atomic.Int32
+	churning := f.through(&cheat{hear: func(req any) {
+		if _, isChallenge := req.(*pb.ProveRequest); isChallenge {
+			other.put("file", []byte{byte(challenges.Add(1))})
+		}
+	}}, 0)
+	churning.requireVerdict(client.Unreachable, full)
+	if got := challenges.Load(); got != 2*100 {
+		t.Errorf("two attempts took %d challenges", got)
+	}
+}
