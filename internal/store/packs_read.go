@@ -86,7 +86,7 @@ func (s stretch) asRange() unreadable.Range {
 }
 
 func (p *packs) readAll(ctx context.Context, locations []location, use func(i int, data []byte)) error {
-	failed, err := p.tryStretches(ctx, stretches(locations), use)
+	failed, err := p.tryStretches(ctx, p.bucket.TryReadAt, stretches(locations), use)
 	if err != nil || len(failed) == 0 {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/boltdb"
 	"github.com/holdfast-pdp/holdfast/internal/s3/unreadable"
@@ -20,11 +21,11 @@ type failedStretch struct {
 }
 
 // tryStretches passes on the blocks that it can read, and returns the stretches that may be rotten.
-func (p *packs) tryStretches(ctx context.Context, all []stretch, use func(i int, data []byte)) ([]failedStretch, error) {
+func (p *packs) tryStretches(ctx context.Context, read readAt, all []stretch, use func(i int, data []byte)) ([]failedStretch, error) {
 	var mu sync.Mutex
 	var failed []failedStretch
 	err := eachStretch(ctx, all, func(ctx context.Context, s stretch) error {
-		err := p.readStretch(ctx, p.bucket.TryReadAt, s, use)
+		err := p.readStretch(ctx, read, s, use)
 		if !unreadable.IsSymptom(err) {
 			return err
 		}
@@ -42,14 +43,14 @@ func (p *packs) readFailed(ctx context.Context, failed []failedStretch, use func
 	if (examinedPacks{p}).Control(ctx) != nil { // then a request for each block would only add to the store's load
 		return p.rideOut(ctx, failed, use)
 	}
-	again, err := p.tryStretches(ctx, stretchesOf(failed), use)
+	again, err := p.tryStretches(ctx, p.reread, stretchesOf(failed), use)
 	if err != nil {
 		return err
 	}
 	if len(again) < len(failed) && !p.bucket.Policy().Retry {
 		return failed[0].err
 	}
-	suspects, err := p.tryStretches(ctx, singleBlocks(again), use)
+	suspects, err := p.tryStretches(ctx, p.reread, singleBlocks(again), use)
 	if err != nil || len(suspects) == 0 {
 		return err
 	}
@@ -67,6 +68,26 @@ func (p *packs) readFailed(ctx context.Context, failed []failedStretch, use func
 		use(s.indexes[0], nil)
 	}
 	return nil
+}
+
+const (
+	rereadWait    = 3 * time.Second
+	hastyAttempts = 2
+)
+
+// reread is TryReadAt for a range that may be rotten. SeaweedFS leaves about one such read in 300
+// hanging, which says nothing either way, so the first attempts are given up early.
+func (p *packs) reread(ctx context.Context, name string, offset int64, into []byte) (int, error) {
+	for range hastyAttempts {
+		limited, cancel := context.WithTimeout(ctx, rereadWait)
+		n, err := p.bucket.TryReadAt(limited, name, offset, into)
+		stalled := limited.Err() != nil
+		cancel()
+		if err == nil || !stalled {
+			return n, err
+		}
+	}
+	return p.bucket.TryReadAt(ctx, name, offset, into)
 }
 
 // rideOut treats the failures as an outage, which may end while the reads are tried again.
@@ -105,7 +126,7 @@ type examinedPacks struct{ *packs }
 
 func (p examinedPacks) Read(ctx context.Context, r unreadable.Range) (n int, err error) {
 	err = p.withBuffer(ctx, r.Size, func(buffer []byte) (err error) {
-		n, err = p.bucket.TryReadAt(ctx, r.Object, r.Offset, buffer)
+		n, err = p.reread(ctx, r.Object, r.Offset, buffer)
 		return err
 	})
 	return n, err

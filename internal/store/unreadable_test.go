@@ -150,6 +150,27 @@ func TestAnObjectThatStaysUnreadableIsLoss(t *testing.T) {
 	}
 }
 
+func TestAStallAmongTheFailuresDoesNotPutOffTheVerdict(t *testing.T) {
+	// The first stalls when the blocks are read one by one, the second in the examination.
+	for _, nth := range []int32{5, 60} {
+		t.Run("", func(t *testing.T) {
+			f := withPacks(t)
+			f.front.RotData(t, f.packOf("a"), 0)
+			var requests atomic.Int32
+			f.front.Fail(f.failing(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+				if requests.Add(1) == nth {
+					<-r.Context().Done()
+					return
+				}
+				store.ServeHTTP(w, r)
+			}, "a"))
+			if lost, err := f.missing(t.Context(), "a"); lost != 20 || err != nil || requests.Load() < nth {
+				t.Errorf("after %d requests, %d blocks are lost, %v", requests.Load(), lost, err)
+			}
+		})
+	}
+}
+
 func TestNoKindOfOutageIsLoss(t *testing.T) {
 	f := withPacks(t)
 	under := func(folder string, fault s3test.Fault) s3test.Fault {
