@@ -105,6 +105,17 @@ func TestADryRunOfRecoverCommitsNothing(t *testing.T) {
 	s.says(s.agent(0, "recover", "--dry-run"), `"rolled_back":false`)
 }
 
+func TestARollbackStaysOnRecordWhileTheKMCIsDown(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	var rollBack func()
+	s.offline(func() { rollBack = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
+	s.change(2)
+	s.offline(rollBack)
+	s.says(s.operator(3, "check"), "which etcd has lost")
+	s.KMC.Kill()
+	s.says(s.operator(3, "check"), "which etcd has lost")
+}
+
 // conditions sums the JSON status up: the state of each node, of each piece, and the losses that the volume can take.
 func (s *spread) conditions() string {
 	var status struct {

@@ -21,8 +21,8 @@ type Cluster interface {
 	pb.ClusterServiceServer
 	// Run takes part in the cluster until ctx ends. The server listens at address.
 	Run(ctx context.Context, address net.Addr, metrics prometheus.Registerer)
-	// HasNode reports whether a server belongs to the cluster.
-	HasNode(ctx context.Context, name string) bool
+	// CheckNode returns an error unless the caller is known to belong to the cluster.
+	CheckNode(ctx context.Context, caller pki.Party) error
 	// Sync brings a volume up to date as far as no data has to move. It returns what etcd
 	// has decided, or nil if etcd does not answer or the volume is not the cluster's.
 	Sync(ctx context.Context, id volume.ID) (*pb.Decision, error)
@@ -70,8 +70,11 @@ func (s *Server) sync(ctx context.Context, id volume.ID) (*pb.Decision, error) {
 // checkPeer lets a node read the cluster's volumes, and no others.
 func (s *Server) checkPeer(ctx context.Context, id volume.ID) error {
 	caller := transport.Caller(ctx)
-	if s.cluster == nil || !s.cluster.HasNode(ctx, caller.Name) {
+	if s.cluster == nil {
 		return status.Errorf(codes.PermissionDenied, "%v is no node of this server's cluster", caller)
+	}
+	if err := s.cluster.CheckNode(ctx, caller); err != nil {
+		return err
 	}
 	placement, err := s.store.Volume(id).Placement()
 	if err == nil && placement.Record == nil {

@@ -86,7 +86,7 @@ var errEmpty = errors.New("the volume has no version")
 
 func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume.ID) error {
 	// The KMC comes first, so a version that is made meanwhile only makes etcd look newer.
-	lodged, _ := n.lodged(ctx, id) // without it, a rollback is left for tenants to catch
+	lodged, errKMC := n.lodged(ctx, id) // without it, a new rollback is left for tenants to catch
 	v, err := n.read(ctx, id)
 	if err != nil {
 		return err
@@ -115,8 +115,16 @@ func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume
 	var work errgroup.Group
 	for piece, full := range n.due(v) {
 		work.Go(func() error {
+			name := v.Placement.Holders[piece]
 			f, full := audit(piece, full)
-			return cmp.Or(ctx.Err(), n.record(ctx, office, v, v.Placement.Holders[piece], f, full))
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			// A node that was rolled back passes its audits. Only the KMC can tell that this is over.
+			if before := v.Findings[name]; errKMC != nil && before.State == cluster.Rollback && f.State != cluster.Damaged {
+				f = cluster.Finding{State: cluster.Rollback, Error: before.Error}
+			}
+			return n.record(ctx, office, v, name, f, full)
 		})
 	}
 	return work.Wait()

@@ -22,6 +22,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/cluster"
 	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/periodic"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -211,13 +212,23 @@ func (n *Node) placed() (volumes []*cluster.Volume) {
 	return volumes
 }
 
-// HasNode implements css.Cluster.
-func (n *Node) HasNode(ctx context.Context, name string) bool {
-	if _, ok := n.known()[name]; !ok && !n.isCutOff() {
-		_ = n.readMembers(ctx) // it may just have joined
+// CheckNode implements css.Cluster.
+func (n *Node) CheckNode(ctx context.Context, caller pki.Party) error {
+	if _, known := n.known()[caller.Name]; known {
+		return nil
 	}
-	_, ok := n.known()[name]
-	return ok
+	// It may just have joined, which only etcd can tell.
+	if n.isCutOff() {
+		return errCutOff
+	}
+	err := n.readMembers(ctx)
+	if _, known := n.known()[caller.Name]; known {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return status.Errorf(codes.PermissionDenied, "%v is no node of this server's cluster", caller)
 }
 
 // Damaged implements css.Cluster.

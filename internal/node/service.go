@@ -131,8 +131,8 @@ func (n *Node) GetPieces(req *pb.GetPiecesRequest, stream grpc.ServerStreamingSe
 
 // GetPowers implements the service.
 func (n *Node) GetPowers(ctx context.Context, req *pb.GetPowersRequest) (*pb.GetPowersResponse, error) {
-	if caller := transport.Caller(ctx); !n.HasNode(ctx, caller.Name) {
-		return nil, status.Errorf(codes.PermissionDenied, "%v is no node of this server's cluster", caller)
+	if err := n.CheckNode(ctx, transport.Caller(ctx)); err != nil {
+		return nil, err
 	}
 	if err := volume.CheckLabel("tenant", req.GetTenant()); err != nil {
 		return nil, transport.Invalid(err)
