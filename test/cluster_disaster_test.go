@@ -79,11 +79,11 @@ func (s *spread) awaitStatus(texts ...string) {
 }
 
 // awaitRollback waits until enough nodes are back at etcd for the agent to see what it has lost.
-func (s *spread) awaitRollback(flags ...string) {
+func (s *spread) awaitRollback() {
 	s.t.Helper()
 	Eventually(s.t, "the rollback shows", func() bool {
 		time.Sleep(100 * time.Millisecond)
-		cmd := s.command(append([]string{"ls"}, flags...)...)
+		cmd := s.command("ls")
 		_ = cmd.Run() // the exit code tells
 		return cmd.ProcessState.ExitCode() == 3
 	})

@@ -71,43 +71,48 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 			result.Snapshot = s.snapshot()
 			return err
 		}
-		lost, err := s.beginRecovery()
-		if err != nil {
-			return err
-		}
-		result.describe(s.recovery.offered, lost)
-		if err := s.checkConsent(lost, p, options.Adopt); err != nil {
-			return err
-		}
-		if err := s.recovery.offers.checkLost(lost); err != nil {
-			return err
-		}
-		if options.DryRun {
-			result.WouldCommit = versionOf(s.head) + 1
-			return errorf(ErrRollback, "%w: nothing was changed, because this is a dry run", ErrRollback)
-		}
-		if len(s.servers) == 0 { // the cluster has forgotten the volume
-			if err := s.place(s.shards); err != nil {
-				return err
-			}
-			if _, err := s.fetchHistory(0); err != nil {
-				return err
-			}
-		}
-		if p != nil {
-			result.Put, err = p.outcome(p.carryOut(s))
-		} else {
-			_, err = s.commit(s.recovery.params, volume.Change{}, func(*draft) error { return nil })
-		}
-		if err == nil || result.Put != nil {
-			result.Snapshot = s.snapshot()
-		}
-		return err
+		return result.carryOut(s, p, options)
 	})
 	if err != nil && !result.RolledBack {
 		return nil, err
 	}
 	return &result, err
+}
+
+// carryOut describes the rollback that a session has met, and ends it if it may. p may be nil.
+func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) error {
+	lost, err := s.beginRecovery()
+	if err != nil {
+		return err
+	}
+	r.describe(s.recovery.offered, lost)
+	if err := s.checkConsent(lost, p, options.Adopt); err != nil {
+		return err
+	}
+	if err := s.recovery.offers.checkLost(lost); err != nil {
+		return err
+	}
+	if options.DryRun {
+		r.WouldCommit = versionOf(s.head) + 1
+		return errorf(ErrRollback, "%w: nothing was changed, because this is a dry run", ErrRollback)
+	}
+	if len(s.servers) == 0 { // the cluster has forgotten the volume
+		if err := s.place(s.shards); err != nil {
+			return err
+		}
+		if _, err := s.fetchHistory(0); err != nil {
+			return err
+		}
+	}
+	if p != nil {
+		r.Put, err = p.outcome(p.carryOut(s))
+	} else {
+		_, err = s.commit(s.recovery.params, volume.Change{}, func(*draft) error { return nil })
+	}
+	if err == nil || r.Put != nil {
+		r.Snapshot = s.snapshot()
+	}
+	return err
 }
 
 // checkConsent refuses a recovery that gives anything up, unless the user adopts that. p may be nil.

@@ -38,7 +38,7 @@ func (s *session) peer() string {
 		return "the cluster"
 	}
 	if len(s.servers) == 1 {
-		return s.servers[0].Party.String()
+		return s.servers[0].String()
 	}
 	return s.client.server().String()
 }
