@@ -11,7 +11,7 @@ ifeq ($(origin PATH),command line)
 $(error make needs PATH to find go; write 'make demo DATA=$(PATH)')
 endif
 
-.PHONY: build test test-race test-k8s test-s3 lint generate soak simulate fuzz demo demo-cluster bench dist image install clean
+.PHONY: build test test-race test-k8s test-s3 test-s3-stores lint generate soak simulate fuzz demo demo-cluster bench dist image install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -33,6 +33,12 @@ test-k8s:
 # The tests of buckets against Ceph's gateway, on loopback. 'make test' runs them against a fake.
 test-s3:
 	test/with-radosgw go test -count=1 -p 1 -timeout 20m -run '^TestS3' -v ./internal/s3 ./internal/store ./test
+
+# The same against MinIO and SeaweedFS, whose own files the tests of rot then damage. Needs minio and weed.
+test-s3-stores:
+	for store in minio seaweedfs; do \
+		test/with-s3-store $$store go test -count=1 -p 1 -timeout 20m -run '^TestS3' -skip Traffic -v ./internal/s3 ./internal/store ./test || exit; \
+	done
 
 # 200 rounds of SIGKILL, every write and sync failed in turn, and bits flipped in every file.
 # 'make test' runs a share.

@@ -30,6 +30,7 @@ type history struct {
 
 	mu       sync.Mutex
 	story    []string
+	failed   bool
 	kmcState kmcState
 	kmcHead  *volume.SignedHead
 	replicas []*replica
@@ -78,8 +79,12 @@ func (h *history) tell(format string, args ...any) {
 	h.story = append(h.story, fmt.Sprintf(format, args...))
 }
 
-// fail is called with the lock held.
+// fail is called with the lock held. Only the first failure is told, since the rest may follow from it.
 func (h *history) fail(format string, args ...any) {
+	if h.failed {
+		return
+	}
+	h.failed = true
 	h.t.Errorf("%s\n  %s\n(again with -seed %d -histories 1)", fmt.Sprintf(format, args...), strings.Join(h.story, "\n  "), h.seed)
 }
 

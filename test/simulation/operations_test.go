@@ -56,9 +56,10 @@ type operation struct {
 	tricked bool
 	// required are the heads that the party could know of when it began.
 	required []*volume.SignedHead
-	// sent are the heads that it has sent, offered those that it was sent, and proved those
-	// that the server has answered a challenge for.
-	sent, offered, proved []*volume.SignedHead
+	// sent are the heads that it has sent, and acknowledged those of them that got a receipt.
+	sent, acknowledged []*volume.SignedHead
+	// offered are the heads that the server has sent, and proved those that it has answered a challenge for.
+	offered, proved []*volume.SignedHead
 }
 
 var writeMethods = []string{"GetHeads", "GetNodes", "Upload", "Commit", "Commit"}

@@ -59,9 +59,13 @@ func (h *history) noteRequests(op *operation, requests []proto.Message) {
 
 func (op *operation) noteResponses(responses []proto.Message) {
 	for _, m := range responses {
-		resp, _ := m.(*pb.GetHeadsResponse)
-		for _, b := range resp.GetHeads() {
-			op.offered = append(op.offered, Must(volume.ParseHead(b)))
+		switch resp := m.(type) {
+		case *pb.CommitResponse, *pb.RecoverResponse:
+			op.acknowledged = append(op.acknowledged, op.sent[len(op.sent)-1])
+		case *pb.GetHeadsResponse:
+			for _, b := range resp.GetHeads() {
+				op.offered = append(op.offered, Must(volume.ParseHead(b)))
+			}
 		}
 	}
 }
@@ -149,7 +153,7 @@ func (h *history) judgeSuccess(op *operation, version uint64) {
 	case op.verify != nil:
 		op.verify(version)
 	default:
-		fresh := h.freshHeads(op, version, op.sent)
+		fresh := h.freshHeads(op, version, op.acknowledged)
 		if len(fresh) == 0 {
 			fresh = h.freshHeads(op, version, op.offered) // it had nothing to change
 		}
