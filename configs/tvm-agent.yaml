@@ -6,7 +6,7 @@ dir: /var/lib/holdfast-agent
 
 # For 'enroll', which remembers them. Later they replace what it remembered.
 #kmc: kmc.example:7400
-#css: store.example:7401
+#css: store.example:7401    # for a cluster, several: [n1.example:7401, n2.example:7401]
 
 # A sample notices with this confidence that this share of the blocks is lost.
 #confidence: 0.999

@@ -6,4 +6,6 @@ patches:
 configMapGenerator:
   - name: holdfast
     behavior: merge
-    literals: [HOLDFAST_SHARDS=3+2]
+    literals:
+      - HOLDFAST_SHARDS=3+2
+      - HOLDFAST_CSS=css-0.css:7401,css-1.css:7401,css-2.css:7401
