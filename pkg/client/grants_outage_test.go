@@ -14,9 +14,9 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
-// serverAnswers returns a function that asks the server, and nobody else, as an auditor.
-func (f *fixture) serverAnswers(auditor string) func(volume string) codes.Code {
-	server := pb.NewStorageServiceClient(Enroll(f.t, f.Servers, pki.Auditor, auditor).CSS)
+// serverAnswers returns a function that asks the server, and nobody else, as the auditor "watchdog".
+func (f *fixture) serverAnswers() func(volume string) codes.Code {
+	server := pb.NewStorageServiceClient(Enroll(f.t, f.Servers, pki.Auditor, "watchdog").CSS)
 	return func(volume string) codes.Code {
 		_, err := server.GetHeads(f.t.Context(), &pb.GetHeadsRequest{Volume: &pb.VolumeRef{Tenant: acme.Tenant, Volume: volume}})
 		return status.Code(err)
@@ -40,7 +40,7 @@ func TestAServerThatRestartsWithoutTheKMCGivesAuditorsNoVerdict(t *testing.T) {
 func TestAGrantThatTheServerHasNotHeardOfIsNotDenied(t *testing.T) {
 	f := setUp(t)
 	f.put("file", []byte("text"))
-	ask := f.serverAnswers("watchdog")
+	ask := f.serverAnswers()
 	if code := ask(acme.Volume); code != codes.PermissionDenied {
 		t.Fatalf("without a grant: %v", code)
 	}
@@ -58,7 +58,7 @@ func TestAGrantThatTheServerCannotCheckIsNotDenied(t *testing.T) {
 	Must(pb.NewKeyServiceClient(Enroll(t, f.Servers, pki.Tenant, acme.Tenant).KMC).RotateKey(t.Context(), &pb.RotateKeyRequest{Epoch: 2}))
 	Check(t, f.Grant(t.Context(), "watchdog", time.Now().Add(time.Hour)))
 	k := f.falsifyKMC()
-	ask := f.serverAnswers("watchdog")
+	ask := f.serverAnswers()
 
 	k.answer(func(req any, honest func() (any, error)) (any, error) {
 		if _, ok := req.(*pb.GetTenantKeysRequest); ok {
@@ -75,8 +75,10 @@ func TestAGrantThatTheServerCannotCheckIsNotDenied(t *testing.T) {
 
 	f.offline(func() {})
 	k.beHonest()
-	ask = f.serverAnswers("watchdog")
-	k.answer(func(any, func() (any, error)) (any, error) { return nil, status.Error(codes.Internal, "a failing disk") })
+	ask = f.serverAnswers()
+	k.answer(func(any, func() (any, error)) (any, error) {
+		return nil, status.Error(codes.Internal, "a failing disk")
+	})
 	if code := ask(acme.Volume); code != codes.Unavailable {
 		t.Errorf("with a failing KMC: %v", code)
 	}
@@ -91,7 +93,7 @@ func TestARevocationOutlastsTheKMCEvenIfTheAuditorWasIdle(t *testing.T) {
 	f.put("file", []byte("text"))
 	Check(t, f.Grant(t.Context(), "watchdog", time.Now().Add(time.Hour)))
 	k := f.falsifyKMC()
-	ask := f.serverAnswers("watchdog")
+	ask := f.serverAnswers()
 	if code := ask(acme.Volume); code != codes.OK {
 		t.Fatalf("with a grant: %v", code)
 	}
