@@ -2,29 +2,22 @@ package agentcli
 
 import "strings"
 
-// An addressList is a flag that can be given several times, or as a list in the settings
-// file. It joins the values with commas, which is how the client takes them.
+// An addressList is a flag that may be repeated, or be a list in the settings file. It holds
+// the addresses with commas between them, the preferred one first.
 type addressList string
 
 func (l *addressList) String() string { return string(*l) }
 
 func (l *addressList) Type() string { return "strings" }
 
-func (l *addressList) Set(value string) error { return l.Append(value) }
-
-func (l *addressList) Append(value string) error {
+// Set puts a later flag first, because scripts rely on the last --css to choose the server.
+func (l *addressList) Set(value string) error {
 	if *l != "" && value != "" {
-		*l += ","
+		value += "," + string(*l)
 	}
-	*l += addressList(value)
+	*l = addressList(value)
 	return nil
 }
 
-func (l *addressList) Replace(values []string) error {
-	*l = addressList(strings.Join(values, ","))
-	return nil
-}
-
-func (l *addressList) GetSlice() []string {
-	return strings.FieldsFunc(string(*l), func(r rune) bool { return r == ',' })
-}
+// SetList takes the list of a settings file, in its order.
+func (l *addressList) SetList(values []string) { *l = addressList(strings.Join(values, ",")) }

@@ -70,9 +70,15 @@ func apply(f *pflag.Flag, file map[string]setting) error {
 	if value := strings.TrimSpace(os.Getenv(variableOf(f.Name))); value != "" {
 		s = setting{variableOf(f.Name), []string{value}}
 	}
-	if _, isList := f.Value.(pflag.SliceValue); f.Changed || len(s.values) == 0 {
+	if f.Changed || len(s.values) == 0 {
 		return nil
-	} else if len(s.values) > 1 && !isList {
+	}
+	if list, ok := f.Value.(interface{ SetList([]string) }); ok {
+		list.SetList(s.values)
+		f.Changed = true
+		return nil
+	}
+	if _, isList := f.Value.(pflag.SliceValue); len(s.values) > 1 && !isList {
 		return fmt.Errorf("%s takes one value, not a list", s.origin)
 	}
 	for _, value := range s.values {
