@@ -184,8 +184,12 @@ func printHeadline(w io.Writer, verdict client.Verdict, volume string, r report.
 
 // printRecord tells of what earlier audits have found, which this one's verdict may not be about.
 func printRecord(w io.Writer, r report.Audit) {
-	if len(r.DamagedVersions) > 0 && r.Verdict != client.Damaged {
-		fmt.Fprintf(w, "on record: damage was found in %s; 'tvm-agent audit --all-versions' shows whether it is still there\n", cli.Versions(r.DamagedVersions))
+	// After a repair, the audited version stays on record until all of it has been proved.
+	others := slices.DeleteFunc(slices.Clone(r.DamagedVersions), func(version uint64) bool {
+		return version == r.Version && r.Verdict == client.Intact
+	})
+	if len(others) > 0 && r.Verdict != client.Damaged {
+		fmt.Fprintf(w, "on record: damage was found in %s; 'tvm-agent audit --all-versions' shows whether it is still there\n", cli.Versions(others))
 	}
 	for _, u := range r.Unanswered {
 		fmt.Fprintf(w, "on record: %v\n", u)
