@@ -19,32 +19,39 @@ import (
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 )
 
-var addInterface = flag.Bool("add-interface", false, "add what is new to the lists in testdata/released")
+var addInterface = flag.Bool("add-interface", false, "write what is new since the release to the lists in testdata/unreleased")
 
 func TestTheInterfaceOnlyGrows(t *testing.T) {
 	t.Parallel()
 	requireGrowth(t, "interface.txt", slices.Concat(goNames(t), flagsOf(t, "kmc"), flagsOf(t, "css"), flagsOf(t, "tvm-agent")))
 }
 
-// requireGrowth compares now with a list to which lines are added, and from which none is removed.
+// requireGrowth compares now with two lists. What the released one has must stay. What has
+// been added since is in a list of its own, so that nothing is exported by accident.
 func requireGrowth(t *testing.T, list string, now []string) {
-	path := filepath.Join("testdata", "released", list)
-	released := strings.Split(strings.TrimSpace(string(Must(os.ReadFile(path)))), "\n")
-	now = slices.Compact(slices.Sorted(slices.Values(now)))
+	released := readList(filepath.Join("testdata", "released", list))
 	for _, line := range released {
-		if !slices.Contains(now, line) && line != "" {
+		if !slices.Contains(now, line) {
 			t.Errorf("this was released, and has gone: %s", line)
 		}
 	}
+	added := slices.Compact(slices.Sorted(slices.Values(now)))
+	added = slices.DeleteFunc(added, func(line string) bool { return slices.Contains(released, line) })
+	path := filepath.Join("testdata", "unreleased", list)
 	if *addInterface && !t.Failed() {
-		Check(t, os.WriteFile(path, []byte(strings.Join(now, "\n")+"\n"), 0o644))
+		Check(t, os.WriteFile(path, []byte(strings.Join(added, "\n")+"\n"), 0o644))
 		return
 	}
-	for _, line := range now {
-		if !slices.Contains(released, line) {
+	listed := readList(path)
+	for _, line := range added {
+		if !slices.Contains(listed, line) {
 			t.Errorf("this is new; if we are to support it for good, run this test with -add-interface: %s", line)
 		}
 	}
+}
+
+func readList(path string) []string {
+	return strings.FieldsFunc(string(Must(os.ReadFile(path))), func(r rune) bool { return r == '\n' })
 }
 
 var (

@@ -3,6 +3,7 @@ package client_test
 import (
 	"bytes"
 	"errors"
+	"io"
 	"strings"
 	"testing"
 	"time"
@@ -144,6 +145,9 @@ func TestAKMCThatRefusesAHeadIsNotDown(t *testing.T) {
 			t.Fatalf("%v: got %+v", code, put)
 		}
 		a.requireContent("file", 0, []byte(code.String()))
+		if got := Must(a.GetWriter(t.Context(), "file", io.Discard, client.GetOptions{})); got.KMCBehind != behind {
+			t.Errorf("%v: a get says that the KMC is %d behind, not %d", code, got.KMCBehind, behind)
+		}
 		for _, party := range []*agent{a, auditor} {
 			if got := party.requireVerdict(client.Intact, full); got.KMCBehind != behind {
 				t.Errorf("%v: an audit says that the KMC is %d behind, not %d", code, got.KMCBehind, behind)

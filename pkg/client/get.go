@@ -82,7 +82,8 @@ func (v *Volume) get(ctx context.Context, typed string, options GetOptions, do f
 		if d.head, err = s.at(options.Version); err != nil {
 			return err
 		}
-		d.session, d.result.Snapshot = s, Snapshot{Version: d.head.Version, Fresh: s.kmcErr == nil}
+		d.session = s
+		d.result.Snapshot = s.snapshotAt(d.head)
 		top, err := d.find(name)
 		if err != nil {
 			return err

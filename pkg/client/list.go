@@ -66,7 +66,7 @@ func (v *Volume) Stat(ctx context.Context, name string, options ListOptions) (en
 		if e == nil {
 			return cmp.Or(err, s.notFound(name, head))
 		}
-		snapshot = Snapshot{Version: head.Version, Fresh: s.kmcErr == nil}
+		snapshot = s.snapshotAt(head)
 		entry, err = s.describe(e)
 		return err
 	})
@@ -107,4 +107,11 @@ func (s *session) describe(e *volume.Entry) (Entry, error) {
 	target, err := s.unseal([]byte(e.Target))
 	entry.Mode, entry.Target = entry.Mode|fs.ModeSymlink, string(target)
 	return entry, err
+}
+
+// snapshotAt is snapshot for an operation that reads one version, which may be an earlier one.
+func (s *session) snapshotAt(head *volume.SignedHead) Snapshot {
+	snapshot := s.snapshot()
+	snapshot.Version = head.Version
+	return snapshot
 }
