@@ -116,7 +116,7 @@ func (f *Front) findInFiles(t testing.TB, name string, offset int64) (path strin
 
 func flip(t testing.TB, path string, at int64) {
 	t.Helper()
-	file, err := os.OpenFile(path, os.O_RDWR, 0) //nolint:gosec // the store's own
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		t.Fatal(err)
 	}

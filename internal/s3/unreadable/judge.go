@@ -99,14 +99,16 @@ func (j *Judge) watch(ctx context.Context, ranges []Range) error {
 	if err := each(ctx, someOf(ranges), j.narrow); err != nil {
 		return err
 	}
-	for i := range time.Duration(rounds) {
+	due := start
+	for i := range rounds {
+		due = due.Add(j.policy.Window / rounds)
 		select {
-		case <-time.After(time.Until(start.Add(j.policy.Window * (i + 1) / rounds))):
+		case <-time.After(time.Until(due)):
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 		// The count varies, so that a store which fails every nth request can't keep in step.
-		if err := j.round(ctx, someOf(ranges), 1+int(i%3)); err != nil {
+		if err := j.round(ctx, someOf(ranges), 1+i%3); err != nil {
 			return err
 		}
 	}
