@@ -32,6 +32,7 @@ func (a *audit) accuse(s *session, version uint64, witness []uint64, cause error
 		a.blamed = version
 		a.witness = witness
 	}
+	a.failed = append(a.failed, version)
 	return cause
 }
 

@@ -179,6 +179,8 @@ type audit struct {
 	// known is what earlier audits have left, with the lessons that this one is to leave.
 	known   health
 	lessons []func(*health)
+	// journaled are the challenges that have failed. They stay in the journal until the lessons are stored.
+	journaled []*journalEntry
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
 	provedObjects map[objectKey]bool
 	// exhaustive says that the positions being listed are part of a full audit.
@@ -187,6 +189,8 @@ type audit struct {
 	// blamed is the first version that was found damaged, and witness a damaged block of it.
 	blamed  uint64
 	witness []uint64
+	// failed are all versions that were. A false answer names no range that would lead to them.
+	failed []uint64
 	// traced says that the damage names every kept version that it is in, and latestDamaged
 	// that the latest may be one of them.
 	traced, latestDamaged bool
@@ -205,6 +209,7 @@ func (a *audit) attempt(ctx context.Context) error {
 	defer s.cancel()
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
+	a.adoptJournal()
 	err = s.refresh(0)
 	snapshot := s.snapshot()
 	if err == nil && s.shards.Spread() && s.head != nil {
@@ -275,6 +280,7 @@ func (a *audit) run(s *session) error {
 		a.result = AuditResult{}
 		a.blamed = 0
 		a.witness = nil
+		a.failed = nil
 		a.latestDamaged = false
 		a.evidence.discard()
 		a.evidence = nil
@@ -361,6 +367,8 @@ func (a *audit) conclude(s *session, err error) error {
 		if ofHistory && a.blamed != 0 && slices.ContainsFunc(a.result.Damage, lacksVersions) {
 			a.traceDamage(s, a.challenge.Names)
 		}
+	}
+	if verdictOf(err) == Damaged || a.blamed != 0 { // a rollback may have followed the damage
 		a.recordDamage(s)
 	}
 	a.saveEvidence(s, err)
@@ -381,6 +389,11 @@ func (a *audit) learn(lesson func(*health)) {
 
 // remember writes down what the audits of the servers have learnt, if anything.
 func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
+	defer func() {
+		for _, a := range audits {
+			a.clearJournal()
+		}
+	}()
 	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0 && a.options.Version == 0
 	if !damaged && !cleared && !slices.ContainsFunc(audits, func(a *audit) bool { return len(a.lessons) > 0 }) {
 		return
@@ -408,7 +421,13 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 // through here, so that none blames the server for an expired version, and none is forgotten.
 func (a *audit) exchange(s *session, head *volume.SignedHead, c challenge.Challenge) error {
 	c.Piece = a.server.piece
+	entry := a.journal(c, head.Version)
 	witness, answer := a.verify(s, head, c)
+	if answer == nil {
+		entry.remove()
+	} else {
+		a.journaled = append(a.journaled, entry)
+	}
 	outcome := answer
 	if accuses(answer) {
 		a.evidence.accuse()

@@ -163,7 +163,8 @@ func (k *keptAudit) absorb(head *volume.SignedHead, damage []Damage, err error) 
 	if !accuses(err) {
 		return err
 	}
-	k.failure = cmp.Or(k.failure, err)
+	// It is made a verdict at once, or a stall on the next challenge would decide the whole.
+	k.failure = cmp.Or(k.failure, asVerdict(err))
 	for _, d := range damage {
 		if len(k.result.Damage) == maxTraced {
 			k.result.Truncated = true
@@ -238,6 +239,9 @@ func (a *audit) checkInventory(s *session, found *inventory, names []string) ([]
 	}
 	if len(damage) == 0 {
 		return nil, nil
+	}
+	if a.server.lacks(s.head) {
+		return nil, errorf(ErrUnreachable, "%v is catching up with version %d", a.server.Party, s.head.Version)
 	}
 	err := fmt.Errorf("%w in version %d", errMissingNode, found.head.Version)
 	return damage, a.accuse(s, found.head.Version, nil, err)

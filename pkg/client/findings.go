@@ -1,8 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
@@ -67,7 +69,7 @@ func (a *audit) recordDamage(s *session) {
 	if s.head != nil {
 		kept = s.head.Kept
 	}
-	versions := []uint64{a.blamed}
+	versions := append([]uint64{a.blamed}, a.failed...)
 	sets := map[VersionSet]bool{}
 	for _, d := range a.result.Damage {
 		if !sets[d.Versions] {
@@ -78,6 +80,7 @@ func (a *audit) recordDamage(s *session) {
 	a.latestDamaged = !a.traced || slices.Contains(versions, versionOf(s.head))
 	now := *a // the lesson is applied again at the end, by when another round may have run
 	a.learn(func(h *health) {
+		h.Detections++
 		var earlier *suspicion
 		if h.Findings != nil {
 			earlier = h.Findings.Last
@@ -89,12 +92,59 @@ func (a *audit) recordDamage(s *session) {
 	})
 }
 
+// suspectServer records damage that a command other than an audit has met, so that no sample
+// says "intact" of the server.
+func (st *state) suspectServer(l *server, shards volume.Shards) {
+	h := &st.health
+	if shards.Spread() {
+		h = st.healthOf(l.Name, l.piece)
+	}
+	h.Detections++
+	h.Suspicion = cmp.Or(h.Suspicion, new(suspicion))
+}
+
+// suspectAll is for damage that no server could make up for.
+func (st *state) suspectAll(servers []*server, shards volume.Shards) {
+	st.Damaged = true
+	for _, l := range servers {
+		st.suspectServer(l, shards)
+	}
+}
+
+// afterRecovery adapts the records to a recovery. That makes an earlier version's files the
+// latest. If it gives up the pin's history, a version's number may also stand for other
+// blocks than it did, so no position on record can be challenged again.
+func (st *state) afterRecovery() {
+	st.health.afterRecovery()
+	for i := range st.Pieces {
+		st.Pieces[i].afterRecovery()
+	}
+}
+
+func (h *health) afterRecovery() {
+	if h.Findings != nil {
+		h.Findings.Last = nil
+	}
+	if h.Findings != nil || h.Suspicion != nil {
+		h.Detections++
+		h.Suspicion = new(suspicion)
+	}
+	for _, p := range h.pending() {
+		h.addLapse(lapse{Version: p.Version, Expired: time.Now().UTC()})
+	}
+	h.setPending(nil)
+	if h.Walk != nil {
+		h.Walk = &walkState{Completed: h.Walk.Completed} // a pass that is over
+	}
+}
+
 // forget is learn for a lesson that clears damage. It is dropped if another process has
 // recorded damage meanwhile, which this audit's proofs may be too old to disprove.
 func (a *audit) forget(lesson func(*health)) {
 	known := a.known
 	a.learn(func(h *health) {
-		if reflect.DeepEqual(h.Suspicion, known.Suspicion) && reflect.DeepEqual(h.Findings, known.Findings) {
+		// An earlier release changes the suspicion without counting.
+		if h.Detections == known.Detections && reflect.DeepEqual(h.Suspicion, known.Suspicion) {
 			lesson(h)
 		}
 	})

@@ -161,6 +161,9 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
+	if lodged == nil && pin == nil {
+		return nil, fmt.Errorf("the KMC has a head of the volume %s, and lists none; tell its operator", s.id.Volume)
+	}
 	r := &recovery{params: cmp.Or(lodged, pin).Params}
 	s.history, r.offers, err = fetchOffers(s)
 	if err != nil {
@@ -297,6 +300,7 @@ func (s *session) endRecovery(p page) error {
 	err := s.updateState(func(st *state) error {
 		s.logHeads(p.heads)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
+		st.afterRecovery()
 		return nil
 	})
 	if err != nil {

@@ -76,9 +76,8 @@ func (v *Volume) run(ctx context.Context, version uint64, do func(*session) erro
 		}
 		read := cmp.Or(version, s.snapshot().Version)
 		err := do(s)
-		// The hold ends if the server restarts, and then the version may have gone by right.
-		if (volume.IsLost(err) || errors.Is(err, ErrDamaged)) && s.hasExpired(read) {
-			return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", read)
+		if volume.IsLost(err) || errors.Is(err, ErrDamaged) {
+			return s.unlessExpired(read, err)
 		}
 		return err
 	})
@@ -118,24 +117,27 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 		err = errorf(ErrDamaged, "%w: %w; 'tvm-agent audit --full' shows what is affected", ErrDamaged, err)
 	}
 	if errors.Is(err, ErrDamaged) {
-		v.note(func(st *state) {
-			st.Damaged = true
-			for _, l := range s.servers { // so that no sample says "intact" of it
-				h := &st.health
-				if s.shards.Spread() {
-					h = st.healthOf(l.Name, l.piece)
-				}
-				h.Suspicion = cmp.Or(h.Suspicion, new(suspicion))
-			}
-		})
+		v.note(func(st *state) { st.suspectAll(s.servers, s.shards) })
 	}
 	return err
 }
 
-// hasExpired reports whether the tenant has signed a head that lets the version go.
-// Nothing else excuses its absence.
-func (s *session) hasExpired(version uint64) bool {
-	return version != 0 && s.refresh(0) == nil && !s.head.Kept.Has(version)
+// unlessExpired returns the damage, unless the tenant has signed a head that lets the version go.
+// The hold ends if the server restarts, and then the version may have gone by right.
+func (s *session) unlessExpired(version uint64, damage error) error {
+	if version == 0 || s.head == nil {
+		return damage
+	}
+	mayExpire := s.head.Kept.Retention != volume.Retention{}
+	err := s.refresh(0)
+	switch {
+	case err == nil && s.head != nil && !s.head.Kept.Has(version):
+		return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", version)
+	case mayExpire && errors.Is(err, ErrUnreachable):
+		s.note(func(st *state) { st.suspectAll(s.servers, s.shards) })
+		return errorf(ErrUnreachable, "%s did not deliver all of version %d, and whether that has expired is not known; run the command again: %s", s.peer(), version, err.Error())
+	}
+	return damage
 }
 
 func (s *session) snapshot() Snapshot {

@@ -86,6 +86,9 @@ type health struct {
 	// Findings are the same for any kept version.
 	Suspicion *suspicion `json:"suspicion,omitempty"`
 	Findings  *findings  `json:"findings,omitempty"`
+	// Detections counts how often damage was recorded, so that an audit can tell whether any
+	// was while it ran.
+	Detections uint64 `json:"detections,omitempty"`
 	// Walk is the pass over every block that is under way.
 	Walk *walkState `json:"walk,omitempty"`
 	// Node is the holder of a piece that the walk is of, and Proved when it last passed an audit.

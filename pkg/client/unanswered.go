@@ -75,6 +75,11 @@ func (h *health) addPending(p pending) {
 	}
 }
 
+func (h *health) addLapse(l lapse) {
+	recent := h.Lapses[max(0, len(h.Lapses)+1-maxLapses):]
+	h.Lapses = append(slices.Clone(recent), l)
+}
+
 func (h *health) hasOpenLapse() bool { return slices.ContainsFunc(h.Lapses, lapse.isOpen) }
 
 // unanswered returns the record for a result.
@@ -100,10 +105,7 @@ func (a *audit) dropPending(p pending) {
 func (a *audit) recordLapse(p pending) {
 	a.dropPending(p)
 	l := lapse{Version: p.Version, Expired: time.Now().UTC()}
-	a.learn(func(h *health) {
-		recent := h.Lapses[max(0, len(h.Lapses)+1-maxLapses):]
-		h.Lapses = append(slices.Clone(recent), l)
-	})
+	a.learn(func(h *health) { h.addLapse(l) })
 }
 
 // settleLapses leaves open those that another process has recorded since this audit began.
