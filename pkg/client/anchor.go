@@ -46,6 +46,9 @@ type anchors struct {
 	pin *volume.SignedHead
 	// kmc is the KMC's head. While the KMC is away, it is the one that the agent has kept, if any.
 	kmc acknowledgement
+	// earlier is the one that the agent has kept, while the KMC answers. A KMC that was restored
+	// from a backup has forgotten it.
+	earlier acknowledgement
 	// kmcAnswered tells a KMC that has no head from one that could not be asked.
 	kmcAnswered bool
 }
@@ -62,7 +65,7 @@ func (a anchors) firstNeeded(wanted uint64) uint64 {
 		return 1 // the KMC's record begins at the beginning
 	}
 	first := wanted
-	for _, known := range []*volume.SignedHead{a.pin, a.kmc.head} {
+	for _, known := range []*volume.SignedHead{a.pin, a.kmc.head, a.earlier.head} {
 		if known != nil && (first == 0 || known.Version < first) {
 			first = known.Version
 		}
@@ -89,13 +92,28 @@ func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) {
 		return
 	}
 	v.note(func(st *state) {
-		// Another process may have asked the KMC later than this one.
+		// Another process may have asked the KMC later than this one, or the KMC was restored.
 		other, _ := volume.ParseHead(st.Witnessed)
-		if bytes.Equal(st.Witnessed, before.Witnessed) || versionOf(other) < kmc.head.Version {
+		if versionOf(other) < kmc.head.Version {
 			st.Witnessed = kmc.head.Bytes
 			st.WitnessedReceipt = kmc.receipt
 		}
 	})
+}
+
+// pinWitnessed makes a pin of a head that the server has acknowledged, and that now neither it
+// nor the KMC has. Only a recovery gives up a pin.
+func (v *Volume) pinWitnessed(known *state, witnessed acknowledgement) {
+	pin := func(st *state) {
+		if bytes.Equal(st.Witnessed, witnessed.head.Bytes) {
+			st.Pin = witnessed.head.Bytes
+			st.Receipt = witnessed.receipt
+			st.Witnessed = nil
+			st.WitnessedReceipt = nil
+		}
+	}
+	pin(known)
+	v.note(pin)
 }
 
 // dropWitnessed is for when the pin has passed the KMC's head.

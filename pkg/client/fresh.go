@@ -19,13 +19,18 @@ func (s *session) refresh(version uint64) error {
 		return err
 	}
 	known := s.history
-	if err := s.followServer(a, version); err != nil {
+	err = s.followServer(a, version)
+	if err == nil {
+		err = s.checkEarlier(a.earlier)
+	} else {
+		s.keepWitnessed(&s.state, a.kmc)
+		s.publishPin(a)
+	}
+	if err != nil {
 		if len(known) > 0 { // an operation that is under way must not go on with a refused history
 			s.history = known
 			s.head = known.latest()
 		}
-		s.keepWitnessed(&s.state, a.kmc)
-		s.publishPin(a)
 		return err
 	}
 	s.dropWitnessed(&s.state)
@@ -43,10 +48,14 @@ func (s *session) readAnchors() (a anchors, err error) {
 		return a, err
 	}
 	a.kmcAnswered = s.kmcErr == nil
-	if !a.kmcAnswered {
-		if a.kmc, err = s.witnessed(&s.state); err != nil {
-			return a, err
-		}
+	witnessed, err := s.witnessed(&s.state)
+	if err != nil {
+		return a, err
+	}
+	if a.kmcAnswered {
+		a.earlier = witnessed
+	} else {
+		a.kmc = witnessed
 	}
 	if a.kmc.head != nil {
 		s.lodged = &pb.GetHeadResponse{Head: a.kmc.head.Bytes, Receipt: a.kmc.receipt}
@@ -57,11 +66,11 @@ func (s *session) readAnchors() (a anchors, err error) {
 // followServer fetches the server's history, checks it against the anchors, and pins its end.
 func (s *session) followServer(a anchors, version uint64) (err error) {
 	if s.servers == nil {
-		if err := s.connect(a.newest()); err != nil {
+		if err := s.connect(cmp.Or(a.newest(), a.earlier.head)); err != nil {
 			return err
 		}
 	}
-	if s.history, err = s.fetchHistory(a.firstNeeded(version), a.pin, a.kmc.head); err != nil {
+	if s.history, err = s.fetchHistory(a.firstNeeded(version), a.pin, a.kmc.head, a.earlier.head); err != nil {
 		return err
 	}
 	s.head = s.history.latest()
@@ -74,7 +83,7 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 	}
 	if err := s.checkDescent(s.history, a.kmc.head, "the KMC"); err != nil {
 		if !s.answersFor(a.kmc.server) {
-			return fmt.Errorf("the volume %s is on %v, and this agent is enrolled with %v; choose another --volume", s.id.Volume, a.kmc.server, s.client.server())
+			return s.elsewhere(a.kmc.server)
 		}
 		return err
 	}
@@ -88,6 +97,23 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 		return s.advancePin()
 	}
 	return nil
+}
+
+// checkEarlier holds the server to a head that the KMC once showed, whatever that shows now.
+func (s *session) checkEarlier(earlier acknowledgement) error {
+	err := s.checkDescent(s.history, earlier.head, "this agent")
+	if err == nil {
+		return nil
+	}
+	if !s.answersFor(earlier.server) {
+		return s.elsewhere(earlier.server)
+	}
+	s.pinWitnessed(&s.state, earlier)
+	return err
+}
+
+func (s *session) elsewhere(home pki.Party) error {
+	return fmt.Errorf("the volume %s is on %v, and this agent is enrolled with %v; choose another --volume", s.id.Volume, home, s.client.server())
 }
 
 // checkWithoutAnchor lets through the two things that need no word on which version is the

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -33,8 +34,6 @@ func (s *session) tryKMC(call func(context.Context) error, explain func(error) e
 		return nil
 	case errors.Is(err, wire.ErrNewer): // to go on would be to ignore a later version
 		return errorf(ErrUnreachable, "the KMC sent a %w", err)
-	case code == codes.Aborted:
-		return errorf(ErrRollback, "%w: the server has acknowledged two histories; %w", ErrRollback, err)
 	case code == codes.PermissionDenied || code == codes.Unauthenticated:
 		return err
 	}
@@ -106,12 +105,18 @@ func (s *session) publish(h history) error {
 				req.Heads = append(req.Heads, head.Bytes)
 			}
 		}
+		var conflict error
 		err := s.tryKMC(func(ctx context.Context) error {
 			_, err := s.client.kmc.LodgeHeads(ctx, req)
+			if status.Code(err) == codes.Aborted {
+				conflict = transport.Explain("the KMC at "+s.client.options.KMC, err)
+				return nil
+			}
 			return err
 		}, s.noteRefusal)
-		if errors.Is(err, ErrRollback) {
+		if conflict != nil {
 			s.keepRival()
+			return errorf(ErrRollback, "%w: the server has acknowledged two histories; %w", ErrRollback, conflict)
 		}
 		if err != nil {
 			return err
