@@ -3,8 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"net"
-	"net/netip"
 	"time"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -14,12 +12,12 @@ import (
 // Expiry can't be undone, so no single clock decides it. A version is old enough only if the
 // times in the heads say so by the agent's clock, and the KMC has had it that long by its own.
 
-// maxClockJump is the longest gap between two versions that is believed at once when the KMC
-// runs on the agent's machine, and so has no clock of its own. It is above a nightly backup's.
+// maxClockJump is the longest gap between two versions that is believed at once. The KMC may
+// have the agent's own clock, and its address does not tell. It is above a nightly backup's.
 const maxClockJump = 48 * time.Hour
 
 var (
-	errClockJumped = errors.New("by this machine's clock, more than two days have passed since the last version, and no other clock confirms that; " +
+	errClockJumped = errors.New("by this machine's clock, more than two days have passed since the last version, which may be a wrong date; " +
 		"if the date is right, run the command again to let go of the versions that are too old")
 	errKMCHasNoClock = errors.New("no version expires by its age until the KMC is upgraded, because it does not tell how old they are")
 )
@@ -51,7 +49,7 @@ func (d *draft) agedVersion() (uint64, error) {
 		return 0, nil
 	}
 	aged := d.head.Aged(d.earlier, d.head.Time)
-	if d.head.Time.Sub(s.head.Time) > maxClockJump && isLoopback(s.client.options.KMC) {
+	if d.head.Time.Sub(s.head.Time) > maxClockJump {
 		beforeJump := d.head.Aged(d.earlier, s.head.Time)
 		d.clockJumped = d.expiredBy(beforeJump) < d.expiredBy(aged)
 		aged = beforeJump
@@ -77,13 +75,4 @@ func (d *draft) expiredBy(aged uint64) uint64 {
 	trial := d.head
 	trial.Expire(d.earlier, aged)
 	return trial.Kept.Expired
-}
-
-func isLoopback(address string) bool {
-	host, _, _ := net.SplitHostPort(address) // Open has checked it
-	ip, err := netip.ParseAddr(host)
-	if err != nil {
-		return host == "localhost" || host == ""
-	}
-	return ip.IsLoopback() || ip.IsUnspecified()
 }

@@ -74,7 +74,7 @@ func TestALateKMCExpiresNothing(t *testing.T) {
 	a.requireOldest(1)
 }
 
-// The KMC is on loopback, so it may well be wrong together with the agent.
+// The KMC may well be wrong together with the agent.
 func TestAJumpOfTheOnlyClockMustBeConfirmed(t *testing.T) {
 	f := setUp(t)
 	a := f.withAgedKMC()
