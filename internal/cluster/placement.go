@@ -12,11 +12,17 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
-const maxPlacementID = 64
+const (
+	maxPlacementID = 64
+	// handoverStep makes a handover outrank any moves that were only begun. An operator can begin
+	// those on a restored etcd, and they must not undo a handover that it has lost: the
+	// successor would delete its piece.
+	handoverStep = 1 << 20
+)
 
 // A Placement says which node holds which piece of a volume.
 type Placement struct {
-	// ID is drawn when the volume is placed, and Generation counts the changes since. Each
+	// ID is drawn when the volume is placed, and Generation rises with each change. Each
 	// node keeps a copy, so an etcd that was rolled back can't move pieces back.
 	ID         string `json:"id"`
 	Generation uint64 `json:"generation"`
@@ -87,6 +93,7 @@ func (p *Placement) WithIncoming(piece int, node string) *Placement {
 // HandedOver returns the next generation, in which a piece's incoming node holds it.
 func (p *Placement) HandedOver(piece int) *Placement {
 	next := p.WithIncoming(piece, "")
+	next.Generation = p.Generation + handoverStep
 	next.Holders[piece] = p.Incoming[piece]
 	return next
 }
