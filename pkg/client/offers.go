@@ -1,19 +1,30 @@
 package client
 
-import "github.com/holdfast-pdp/holdfast/internal/volume"
+import (
+	"fmt"
+	"strings"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
 
 // offers are the whole histories of a volume's servers after a rollback, by their pieces.
 type offers struct {
 	histories []history
-	// away counts the nodes that have not answered, and need is how many it takes to read a version.
-	away, need int
+	// away names the nodes that have not answered.
+	away []string
+	// need is how many nodes it takes to read a version.
+	need int
 }
 
 // fetchOffers returns the history for a recovery to build on, and what each server has.
 func fetchOffers(s *session) (history, offers, error) {
-	if !s.shards.Spread() || len(s.servers) == 0 {
+	if !s.shards.Spread() {
 		h, err := s.fetchHistory(1)
 		return h, offers{}, err
+	}
+	if len(s.servers) == 0 {
+		return nil, offers{away: formerHolders(s), need: s.shards.ToRead()}, nil
 	}
 	o := offers{histories: make([]history, len(s.servers)), need: s.shards.ToRead()}
 	err := s.eachSoon(1, func(l *server) (err error) {
@@ -23,12 +34,63 @@ func fetchOffers(s *session) (history, offers, error) {
 	if err != nil {
 		return nil, o, err
 	}
-	o.away = len(s.absences())
+	for _, l := range s.servers {
+		if l.absence() != nil {
+			o.away = append(o.away, l.Name)
+		}
+	}
 	agreed, err := s.choose(o.histories, nil)
 	if err != nil {
 		return nil, o, err
 	}
+	if s.etcdRollback(agreed.latest()) != nil { // or else the other nodes may yet catch up with it
+		agreed = o.shorten(agreed)
+	}
 	return o.extend(agreed), o, nil
+}
+
+// formerHolders is for a volume that the cluster has forgotten. It returns the nodes that had
+// it, except those that now say that they have nothing of it.
+func formerHolders(s *session) (names []string) {
+	if len(s.state.Holders) == 0 {
+		s.client.options.Warn(fmt.Errorf("no node that is up knows the volume %s, and this agent does not know which nodes had it; "+
+			"start every node that has its disk before you give any version up", s.id.Volume))
+		return nil
+	}
+	addresses := s.client.readDirectory()
+	links := make([]*link, len(s.state.Holders))
+	for i, name := range s.state.Holders {
+		links[i] = s.dial(nodeAt(name, addresses[name]))
+	}
+	answers := make([]*pb.GetPlacementResponse, len(links))
+	errs := together(links, s.client.options.NodeTimeout, func(i int) (err error) {
+		answers[i], err = links[i].cluster.GetPlacement(links[i].ctx, &pb.GetPlacementRequest{Volume: s.ref})
+		return err
+	})
+	for i, name := range s.state.Holders {
+		if errs[i] != nil || len(answers[i].GetHolders()) > 0 {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// shorten returns the longest beginning of agreed that can still be read, or agreed if none can.
+// With many data shards, most nodes may have a version and yet be too few.
+func (o offers) shorten(agreed history) history {
+	if o.holders(agreed.latest())+len(o.away) >= o.need {
+		return agreed
+	}
+	var best history
+	for _, h := range o.histories {
+		if h.version() > best.version() && agreed.has(h.latest()) && o.holders(h.latest()) >= o.need {
+			best = h
+		}
+	}
+	if best == nil {
+		return agreed
+	}
+	return best
 }
 
 // extend returns the longest history that continues agreed and can still be read. Nodes on
@@ -60,9 +122,9 @@ func (o offers) holders(head *volume.SignedHead) int {
 func (o offers) checkLost(lost []*volume.SignedHead) error {
 	for _, head := range lost {
 		holders := o.holders(head)
-		if holders < o.need && holders+o.away >= o.need {
-			return errorf(ErrUnreachable, "nothing was changed, because version %d may still be on nodes that are away; "+
-				"start them, on empty folders under their old names if their disks are lost, and run this again", head.Version)
+		if holders < o.need && holders+len(o.away) >= o.need {
+			return errorf(ErrUnreachable, "nothing was changed, because version %d may still be on nodes that are away (%s); "+
+				"start them, on empty folders under their old names if their disks are lost, and run this again", head.Version, strings.Join(o.away, ", "))
 		}
 	}
 	return nil

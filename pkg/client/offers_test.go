@@ -39,3 +39,23 @@ func TestARecoveryBuildsOnWhatCanStillBeRead(t *testing.T) {
 		}
 	}
 }
+
+func TestARecoveryStepsBackOnlyFromWhatCannotBeRead(t *testing.T) {
+	for name, c := range map[string]struct {
+		nodes, away []string
+		want        string
+	}{
+		"enough nodes have the version": {[]string{"a", "ab", "ab", "ab", "ab"}, nil, "ab"},
+		"too few have it":               {[]string{"", "a", "ab", "ab", "ab"}, nil, "a"},
+		"a node that is away may":       {[]string{"", "a", "ab", "ab", "ab"}, []string{"node-1"}, "ab"},
+		"too few have any version":      {[]string{"", "", "ab", "ab", "ab"}, nil, "ab"},
+	} {
+		o := offers{need: 4, away: c.away}
+		for _, letters := range c.nodes {
+			o.histories = append(o.histories, historyFrom(letters))
+		}
+		if got := o.shorten(historyFrom("ab")); got.version() != historyFrom(c.want).version() {
+			t.Errorf("when %s, it builds on version %d, and not on %q", name, got.version(), c.want)
+		}
+	}
+}
