@@ -110,7 +110,7 @@ func (n *Node) adopt(s *share) error {
 	}
 	if own == nil && !corrupt || own != nil && own.ID != next.ID {
 		if latest, err := s.Latest(); latest != nil || err != nil {
-			return cmp.Or(err, status.Errorf(codes.FailedPrecondition, "it has another volume by the name of %s than the one that etcd has placed", s.ID().Path()))
+			return cmp.Or(err, errOtherVolume)
 		}
 	}
 	s.placement, s.piece = next, next.PieceOf(n.name)

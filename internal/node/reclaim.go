@@ -1,0 +1,42 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/holdfast-pdp/holdfast/internal/cluster"
+)
+
+// errOtherVolume means that the node has versions from another placement than etcd's. A
+// recovery places a volume anew if no node that is up knows it.
+var errOtherVolume = status.Error(codes.FailedPrecondition, "it has another volume by this name than the one that etcd has placed")
+
+// reclaim puts the node's placement in the place of etcd's other one, if etcd has no head and
+// its holders have less: no version at all, as after a recovery that was interrupted, or not
+// the KMC's, which this node has. Otherwise it returns errOtherVolume.
+func (n *Node) reclaim(ctx context.Context, s *share) error {
+	if s.placement == nil || s.decided.Head != nil {
+		return errOtherVolume
+	}
+	if theirs := s.decided.LatestVersion(); theirs > 0 {
+		lodged, err := n.lodged(ctx, s.ID())
+		if err != nil {
+			return errors.Join(errOtherVolume, err)
+		}
+		if lodged == nil || lodged.Version <= theirs || !s.hasLodged(lodged) {
+			return errOtherVolume
+		}
+	}
+	err := n.registry.Place(ctx, s.decided, s.placement)
+	if errors.Is(err, cluster.ErrChanged) {
+		return nil // the watch brings the volume back
+	}
+	if err != nil {
+		return err
+	}
+	n.config.Log.Warn("etcd had another placement, and has been given this node's copy", "tenant", s.ID().Tenant, "volume", s.ID().Volume)
+	return nil
+}
