@@ -3,7 +3,9 @@
 package test
 
 import (
+	"context"
 	"testing"
+	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/cluster"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
@@ -112,4 +114,15 @@ func TestAPlacementThatWasGivenUpDoesNotLockTheVolumeOut(t *testing.T) {
 	s.awaitStatus("2 of its 2 nodes are up to date", "etcd has lost version 2")
 	s.recoverWithoutLoss(agent)
 	s.requireFiles(agent)
+}
+
+// The checker has nothing to audit, and can't ask the KMC, so no finding would ever come.
+func TestACheckEndsWhileEtcdIsLostAndTheKMCIsDown(t *testing.T) {
+	s := startSpread(t, 2, "1+1", "--check-interval", "1h")
+	s.loseEtcdAnd("")
+	s.awaitStatus("the KMC has version 1")
+	s.KMC.Kill()
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	s.says(requireExit(t, 3, s.Operator(ctx, "check", "--json")), `"verdict":"rollback"`)
 }

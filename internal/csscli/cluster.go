@@ -98,7 +98,7 @@ func check(ctx context.Context, r *cluster.Registry, paths []string) (*status, e
 	}
 	volumes := slices.DeleteFunc(s.volumes, func(v *cluster.Volume) bool { return v.LatestVersion() == 0 && len(v.Findings) == 0 })
 	for i, before := range volumes {
-		if before.Head == nil && len(before.Findings) == 0 { // etcd has lost all that the checker could audit
+		if before.Head == nil { // etcd has lost all that the checker could audit
 			continue
 		}
 		if err := r.Request(ctx, before.ID); err != nil {
