@@ -81,6 +81,9 @@ func (d *draft) apply(edit func(*draft) error) error {
 // With none, it makes no version. If another writer commits first, edit runs again
 // on top of that one's. params apply only if the volume is new.
 func (s *session) commit(params volume.Params, change volume.Change, edit func(*draft) error) (edits uint64, _ error) {
+	if s.shards.Spread() {
+		recallLate(s)
+	}
 	for attempt := 1; ; attempt++ {
 		d := s.newDraft(params, change)
 		if d.head.Params != params {

@@ -23,7 +23,7 @@ func (lateError) Unwrap() error { return ErrUnreachable }
 
 // recallLate asks the nodes that were late once more, if a write can't do without them. When
 // etcd loses its leader between the answers of two nodes, the second is late through no fault of its own.
-// Nothing may have been uploaded yet.
+// A node that has missed an upload meanwhile fails the trial of the commit.
 func recallLate(s *session) {
 	if len(s.present()) >= s.shards.ToWrite() {
 		return
