@@ -45,14 +45,25 @@ func (c *Client) readDirectory() map[string]string {
 }
 
 // keepDirectory stores only what looks like names and addresses: a node could send anything.
-func (c *Client) keepDirectory(offered map[string]string) {
+// It keeps the known addresses of holders, because an etcd that was lost lists only the nodes
+// that have joined again.
+func (c *Client) keepDirectory(offered map[string]string, holders ...string) {
 	addresses := map[string]string{}
 	for name, address := range offered {
 		if volume.CheckLabel("server", name) == nil && len(address) <= maxAddressSize && transport.CheckAddress(address) == nil {
 			addresses[name] = address
 		}
 	}
-	if len(addresses) == 0 || maps.Equal(addresses, c.readDirectory()) {
+	if len(addresses) == 0 {
+		return
+	}
+	known := c.readDirectory()
+	for _, name := range holders {
+		if addresses[name] == "" && known[name] != "" {
+			addresses[name] = known[name]
+		}
+	}
+	if maps.Equal(addresses, known) {
 		return
 	}
 	if err := durable.WriteJSON(filepath.Join(c.dir, directoryFile), directoryFormat, directory{addresses}); err != nil {
@@ -155,7 +166,7 @@ func (s *session) askPlacement(wave []endpoint, ref *pb.VolumeRef) (answers []*p
 	}
 	if best := commonest(all, func(a *pb.GetPlacementResponse) string { return fmt.Sprint(a.GetAddresses()) }); best != nil {
 		s.guide = links[slices.Index(all, best)]
-		s.client.keepDirectory(best.GetAddresses())
+		s.client.keepDirectory(best.GetAddresses(), s.state.Holders...)
 	}
 	return answers, failure
 }
