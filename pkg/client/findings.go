@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
 // findings say in which versions damage was found. A suspicion ends when the latest version
@@ -17,6 +18,8 @@ type findings struct {
 	Versions VersionSet `json:"versions"`
 	// Last is the latest damage that was found.
 	Last *suspicion `json:"last,omitempty"`
+	// Spared is a version that is known to have none of that damage, or zero.
+	Spared uint64 `json:"spared,omitempty"`
 }
 
 // with returns the findings after more damage. f may be nil.
@@ -47,7 +50,17 @@ func (f *findings) without(proved uint64) *findings {
 	if len(rest) == 0 {
 		return nil
 	}
-	return &findings{Versions: versionSetOf(rest...), Last: f.Last}
+	return &findings{Versions: versionSetOf(rest...), Last: f.Last, Spared: f.Spared}
+}
+
+// sparing returns the findings after a version has been shown to have none of their damage. f may be nil.
+func (f *findings) sparing(version uint64) *findings {
+	if f == nil {
+		return nil
+	}
+	next := *f
+	next.Spared = version
+	return &next
 }
 
 // stillKept returns the versions to tell the user of. f may be nil.
@@ -78,6 +91,7 @@ func (a *audit) recordDamage(s *session) {
 		sets[d.Versions] = true
 	}
 	a.latestDamaged = !a.traced || slices.Contains(versions, versionOf(s.head))
+	latest := versionOf(s.head)
 	now := *a // the lesson is applied again at the end, by when another round may have run
 	a.learn(func(h *health) {
 		h.Detections++
@@ -85,9 +99,12 @@ func (a *audit) recordDamage(s *session) {
 		if h.Findings != nil {
 			earlier = h.Findings.Last
 		}
+		wasSpared := h.Findings == nil || h.Findings.Spared == latest
 		h.Findings = h.Findings.with(kept, now.suspect(earlier), versions...)
 		if now.latestDamaged {
 			h.Suspicion = now.suspect(h.Suspicion)
+		} else if wasSpared {
+			h.Findings.Spared = latest
 		}
 	})
 }
@@ -161,9 +178,11 @@ func (a *audit) provedVersion(s *session, version uint64) {
 		// Commands other than audit, and earlier releases, record only a suspicion.
 		suspected := a.known.Suspicion.Version
 		a.forget(func(h *health) {
-			h.Findings = h.Findings.with(kept, nil, suspected).without(version)
+			h.Findings = h.Findings.with(kept, nil, suspected).without(version).sparing(version)
 			h.Suspicion = nil
 		})
+	case isLatest && a.known.Findings != nil:
+		a.forget(func(h *health) { h.Findings = h.Findings.without(version).sparing(version) })
 	case a.known.Findings != nil:
 		a.forget(func(h *health) { h.Findings = h.Findings.without(version) })
 	}
@@ -184,6 +203,39 @@ func (a *audit) examinedAll() {
 	if a.known.Findings != nil {
 		a.forget(func(h *health) { h.Findings = nil })
 	}
+}
+
+// recheckAdded comes before a sample of the latest version while damage is on record only for
+// earlier ones. A put or a recovery may have brought their blocks back, so it challenges all
+// that has been added since a version that had none of them.
+func (a *audit) recheckAdded(s *session, head *volume.SignedHead) error {
+	spared := a.known.Findings.Spared
+	if spared == head.Version {
+		return nil
+	}
+	if spared > head.Version || !head.Kept.Has(spared) || len(a.challenge.Names) > 0 {
+		return a.put(s, head, challenge.Challenge{Seed: challenge.NewSeed(), Full: true, Names: a.challenge.Names})
+	}
+	if err := s.reachBack(spared); err != nil {
+		return err
+	}
+	added, err := a.difference(s, step{head, s.history.at(spared)})
+	if err != nil {
+		return err
+	}
+	if damage, err := a.checkInventory(s, added, nil); err != nil {
+		a.result = AuditResult{Damage: damage}
+		return err
+	}
+	a.exhaustive = true
+	defer func() { a.exhaustive = false }()
+	for part := range slices.Chunk(slices.Concat(added.blocks, added.small), challenge.MaxSamples) {
+		if err := a.put(s, head, listing(part)); err != nil {
+			return err
+		}
+	}
+	a.forget(func(h *health) { h.Findings = h.Findings.sparing(head.Version) })
+	return nil
 }
 
 // recheckHistory ends each audit of a walk while damage may remain in an earlier version.

@@ -71,8 +71,11 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 func (a *audit) recheck(s *session, head *volume.SignedHead) error {
 	isEarlier := head.Version < s.head.Version
 	doubted := a.known.Suspicion != nil || a.known.hasOpenLapse() || isEarlier && a.known.doubtsHistory()
-	if !doubted || a.challenge.Full {
+	switch {
+	case a.challenge.Full, !doubted && a.known.Findings == nil:
 		return nil
+	case !doubted:
+		return a.recheckAdded(s, head)
 	}
 	if a.known.Suspicion != nil && len(a.challenge.Names) == 0 && !isEarlier {
 		if err := a.confirm(s, head, a.known.Suspicion); err != nil {
