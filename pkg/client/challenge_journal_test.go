@@ -42,3 +42,28 @@ func TestAChallengeOutlastsAnAgentThatIsKilled(t *testing.T) {
 		}
 	}
 }
+
+// The positions in the journal are of a version 2 that is not the volume's any more.
+func TestAuditsGoOnAfterAKillAndARecoveryThatGivesUpThePin(t *testing.T) {
+	f := setUp(t)
+	f.put("file", blocksOf(1))
+	other := f.newAgent(t)
+	toFirst := f.backUp()
+	Check(t, f.KMC.Stop())
+	f.put("file", random(2, 60*block))
+	left := filepath.Join(t.TempDir(), "agent")
+	var once sync.Once
+	f.through(stalling(func(c challenge.Challenge) bool {
+		if isListed(c) {
+			once.Do(func() { Check(t, os.CopyFS(left, os.DirFS(f.dir))) })
+		}
+		return false
+	}), 0).requireVerdict(client.Intact, walking(20))
+	toFirst()
+	Check(t, f.StartKMC(t.Context()))
+	other.put("file", blocksOf(3, 4))
+
+	restarted := openAgent(t, left, client.Options{})
+	Must(restarted.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
+	restarted.requireVerdict(client.Intact, oneBlock)
+}

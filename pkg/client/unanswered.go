@@ -176,7 +176,11 @@ func (a *audit) repeat(s *session, p pending) error {
 		return err
 	}
 	err := a.exchange(s, s.history.at(p.Version), c)
-	if errors.Is(err, challenge.ErrNoSuchName) {
+	switch {
+	case errors.Is(err, challenge.ErrBadChallenge): // it was for a history that a recovery has given up
+		a.recordLapse(p)
+		return nil
+	case errors.Is(err, challenge.ErrNoSuchName):
 		return nil
 	}
 	return err
