@@ -44,11 +44,11 @@ func (v *Volume) acknowledged(head []byte, receipt *pb.Endorsement) (*volume.Sig
 // anchors are the heads that the server's latest must descend from. Either may be missing.
 type anchors struct {
 	pin *volume.SignedHead
-	// kmc is the KMC's head. While the KMC is away, it is the one that the agent has kept, if any.
+	// kmc is the KMC's head. While the KMC is away, it is the latest that the agent has kept, if any.
 	kmc acknowledgement
-	// earlier is the one that the agent has kept, while the KMC answers. A KMC that was restored
-	// from a backup has forgotten it.
-	earlier acknowledgement
+	// earlier are the others that the agent has kept. A KMC that was restored from a backup has
+	// forgotten them.
+	earlier []acknowledgement
 	// kmcAnswered tells a KMC that has no head from one that could not be asked.
 	kmcAnswered bool
 }
@@ -58,6 +58,15 @@ func (a anchors) missing() bool { return a.pin == nil && a.kmc.head == nil && !a
 
 func (a anchors) newest() *volume.SignedHead { return latestOf(a.pin, a.kmc.head) }
 
+// all returns every head that the server must have. Any may be nil.
+func (a anchors) all() []*volume.SignedHead {
+	heads := []*volume.SignedHead{a.pin, a.kmc.head}
+	for _, earlier := range a.earlier {
+		heads = append(heads, earlier.head)
+	}
+	return heads
+}
+
 // firstNeeded returns the version from which on the history is needed, given one that the
 // operation wants, or zero.
 func (a anchors) firstNeeded(wanted uint64) uint64 {
@@ -65,7 +74,7 @@ func (a anchors) firstNeeded(wanted uint64) uint64 {
 		return 1 // the KMC's record begins at the beginning
 	}
 	first := wanted
-	for _, known := range []*volume.SignedHead{a.pin, a.kmc.head, a.earlier.head} {
+	for _, known := range a.all() {
 		if known != nil && (first == 0 || known.Version < first) {
 			first = known.Version
 		}
@@ -73,30 +82,52 @@ func (a anchors) firstNeeded(wanted uint64) uint64 {
 	return first
 }
 
-// witnessed returns the KMC's head that an earlier operation has kept, if one did.
-func (v *Volume) witnessed(st *state) (acknowledgement, error) {
-	if st.Witnessed == nil {
-		return acknowledgement{}, nil
+// maxWitnessed bounds the heads that are kept. There is more than one only if the volume changes
+// while the server fails this agent.
+const maxWitnessed = 16
+
+type witnessedHead struct {
+	Head    []byte          `json:"head"`
+	Receipt *pb.Endorsement `json:"receipt"`
+}
+
+func (st *state) hasWitnessed(head []byte) bool {
+	return slices.ContainsFunc(st.Witnessed, func(w witnessedHead) bool { return bytes.Equal(w.Head, head) })
+}
+
+// witnessed returns the KMC's heads that earlier operations have kept, the latest first.
+func (v *Volume) witnessed(st *state) ([]acknowledgement, error) {
+	var kept []acknowledgement
+	for _, w := range st.Witnessed {
+		a, err := v.checkAcknowledgement(w.Head, w.Receipt)
+		if err != nil {
+			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
+		}
+		kept = append(kept, a)
 	}
-	a, err := v.checkAcknowledgement(st.Witnessed, st.WitnessedReceipt)
-	if err != nil {
-		return a, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
-	}
-	return a, nil
+	return kept, nil
 }
 
 // keepWitnessed saves the KMC's head when the server has not shown it, so the pin could not
 // move. Otherwise a rollback that the agent has seen would pass once the KMC is down.
+// It replaces no earlier one, because a KMC that was restored may be on another history.
 func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) {
-	if kmc.head == nil || bytes.Equal(kmc.head.Bytes, before.Pin) || bytes.Equal(kmc.head.Bytes, before.Witnessed) {
+	if kmc.head == nil || bytes.Equal(kmc.head.Bytes, before.Pin) || before.hasWitnessed(kmc.head.Bytes) {
 		return
 	}
 	v.note(func(st *state) {
-		// Another process may have asked the KMC later than this one, or the KMC was restored.
-		other, _ := volume.ParseHead(st.Witnessed)
-		if versionOf(other) < kmc.head.Version {
-			st.Witnessed = kmc.head.Bytes
-			st.WitnessedReceipt = kmc.receipt
+		if st.hasWitnessed(kmc.head.Bytes) {
+			return
+		}
+		later := 0
+		for _, w := range st.Witnessed {
+			if other, _ := volume.ParseHead(w.Head); versionOf(other) >= kmc.head.Version {
+				later++
+			}
+		}
+		st.Witnessed = slices.Insert(st.Witnessed, later, witnessedHead{kmc.head.Bytes, kmc.receipt})
+		if len(st.Witnessed) > maxWitnessed { // the latest stays, and so do those that began the trouble
+			st.Witnessed = slices.Delete(st.Witnessed, 1, 2)
 		}
 	})
 }
@@ -105,28 +136,25 @@ func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) {
 // nor the KMC has. Only a recovery gives up a pin.
 func (v *Volume) pinWitnessed(known *state, witnessed acknowledgement) {
 	pin := func(st *state) {
-		if bytes.Equal(st.Witnessed, witnessed.head.Bytes) {
+		if st.hasWitnessed(witnessed.head.Bytes) {
 			st.Pin = witnessed.head.Bytes
 			st.Receipt = witnessed.receipt
-			st.Witnessed = nil
-			st.WitnessedReceipt = nil
 		}
 	}
 	pin(known)
 	v.note(pin)
 }
 
-// dropWitnessed is for when the pin has passed the KMC's head.
+// dropWitnessed is for when the pin has passed the heads that were kept before.
 func (v *Volume) dropWitnessed(before *state) {
-	if before.Witnessed == nil {
-		return
+	if len(before.Witnessed) > 0 {
+		v.note(func(st *state) { st.dropWitnessed(before) })
 	}
-	v.note(func(st *state) {
-		if bytes.Equal(st.Witnessed, before.Witnessed) {
-			st.Witnessed = nil
-			st.WitnessedReceipt = nil
-		}
-	})
+}
+
+// dropWitnessed leaves those that another process has kept since.
+func (st *state) dropWitnessed(before *state) {
+	st.Witnessed = slices.DeleteFunc(st.Witnessed, func(w witnessedHead) bool { return before.hasWitnessed(w.Head) })
 }
 
 // With no anchor, an agent may still begin a volume. It must not begin one anew that the server

@@ -160,11 +160,11 @@ func (a *audit) recordRollback(s *session) error {
 
 // latestAcknowledged returns the highest version for which the agent has a receipt at hand.
 func latestAcknowledged(s *session) (latest acknowledgement) {
-	for _, known := range []*pb.GetHeadResponse{
-		s.lodged,
-		{Head: s.state.Pin, Receipt: s.state.Receipt},
-		{Head: s.state.Witnessed, Receipt: s.state.WitnessedReceipt},
-	} {
+	atHand := []*pb.GetHeadResponse{s.lodged, {Head: s.state.Pin, Receipt: s.state.Receipt}}
+	for _, w := range s.state.Witnessed {
+		atHand = append(atHand, &pb.GetHeadResponse{Head: w.Head, Receipt: w.Receipt})
+	}
+	for _, known := range atHand {
 		checked, err := s.checkAcknowledgement(known.GetHead(), known.GetReceipt())
 		if err == nil && checked.head.Version > versionOf(latest.head) {
 			latest = checked

@@ -48,14 +48,12 @@ func (s *session) readAnchors() (a anchors, err error) {
 		return a, err
 	}
 	a.kmcAnswered = s.kmcErr == nil
-	witnessed, err := s.witnessed(&s.state)
-	if err != nil {
+	if a.earlier, err = s.witnessed(&s.state); err != nil {
 		return a, err
 	}
-	if a.kmcAnswered {
-		a.earlier = witnessed
-	} else {
-		a.kmc = witnessed
+	if !a.kmcAnswered && len(a.earlier) > 0 {
+		a.kmc = a.earlier[0]
+		a.earlier = a.earlier[1:]
 	}
 	if a.kmc.head != nil {
 		s.lodged = &pb.GetHeadResponse{Head: a.kmc.head.Bytes, Receipt: a.kmc.receipt}
@@ -66,11 +64,11 @@ func (s *session) readAnchors() (a anchors, err error) {
 // followServer fetches the server's history, checks it against the anchors, and pins its end.
 func (s *session) followServer(a anchors, version uint64) (err error) {
 	if s.servers == nil {
-		if err := s.connect(cmp.Or(a.newest(), a.earlier.head)); err != nil {
+		if err := s.connect(cmp.Or(a.newest(), latestOf(a.all()...))); err != nil {
 			return err
 		}
 	}
-	if s.history, err = s.fetchHistory(a.firstNeeded(version), a.pin, a.kmc.head, a.earlier.head); err != nil {
+	if s.history, err = s.fetchHistory(a.firstNeeded(version), a.all()...); err != nil {
 		return err
 	}
 	s.head = s.history.latest()
@@ -99,17 +97,20 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 	return nil
 }
 
-// checkEarlier holds the server to a head that the KMC once showed, whatever that shows now.
-func (s *session) checkEarlier(earlier acknowledgement) error {
-	err := s.checkDescent(s.history, earlier.head, "this agent")
-	if err == nil {
-		return nil
+// checkEarlier holds the server to the heads that the KMC once showed, whatever that shows now.
+func (s *session) checkEarlier(kept []acknowledgement) error {
+	for _, earlier := range kept {
+		err := s.checkDescent(s.history, earlier.head, "this agent")
+		if err == nil {
+			continue
+		}
+		if !s.answersFor(earlier.server) {
+			return s.elsewhere(earlier.server)
+		}
+		s.pinWitnessed(&s.state, earlier)
+		return err
 	}
-	if !s.answersFor(earlier.server) {
-		return s.elsewhere(earlier.server)
-	}
-	s.pinWitnessed(&s.state, earlier)
-	return err
+	return nil
 }
 
 func (s *session) elsewhere(home pki.Party) error {

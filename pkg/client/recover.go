@@ -121,6 +121,9 @@ func (s *session) checkConsent(lost []*volume.SignedHead, p *put, adopt bool) er
 		return h.Change.Op.ChangesFiles() && !volume.Under(h.Change.Subject, p.result.Name)
 	})
 	switch through := s.recovery.crowdsOut(s.head); {
+	case s.recovery.forgotten && !adopt:
+		return errorf(ErrRollback, "%w: nothing was changed; more versions may be lost than are listed, and neither this agent nor the KMC knows what they changed; "+
+			"recover on the agent that wrote them, or give them up with --adopt", ErrRollback)
 	case uncovered && !adopt:
 		return errorf(ErrRollback, "%w: nothing was changed; give a SOURCE that covers the lost changes, or --adopt to give them up", ErrRollback)
 	case through != 0 && !adopt:
@@ -148,6 +151,8 @@ type recovery struct {
 	offers  offers
 	// missing leads from the last head that the server shares up to the session's head.
 	missing []*volume.SignedHead
+	// forgotten says that versions are lost whose heads neither the agent nor the KMC has.
+	forgotten bool
 }
 
 // beginRecovery makes the latest acknowledged head the session's, and returns the lost ones.
@@ -157,7 +162,11 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	known, lodged, err := s.knownHeads()
+	witnessed, err := s.witnessed(&s.state)
+	if err != nil {
+		return nil, err
+	}
+	known, lodged, err := s.knownHeads(witnessed)
 	if err != nil {
 		return nil, err
 	}
@@ -170,6 +179,12 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		return nil, err
 	}
 	r.offered = s.history.latest()
+	for _, w := range witnessed { // other agents may have pinned it, and would not accept another history
+		chain, linked := s.history.lacks(w.head, known)
+		if linked && len(chain) > 0 && (s.history.has(pin) || slices.Contains(chain, known[pin.Hash])) {
+			pin = w.head
+		}
+	}
 	fromPin, pinIsLinked := s.history.lacks(pin, known)
 	r.missing, _ = s.history.lacks(lodged, known) // the KMC has every head up to its latest
 	// A server lets its own heads be replaced only by those that the KMC has.
@@ -178,6 +193,12 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		r.missing, lost = fromPin, fromPin
 	} else {
 		lost = slices.Concat(lost, slices.DeleteFunc(fromPin, func(h *volume.SignedHead) bool { return slices.Contains(r.missing, h) }))
+	}
+	r.forgotten = !pinIsLinked
+	for _, w := range witnessed {
+		chain, linked := s.history.lacks(w.head, known)
+		r.forgotten = r.forgotten || !linked
+		lost = slices.Concat(lost, slices.DeleteFunc(chain, func(h *volume.SignedHead) bool { return slices.Contains(lost, h) }))
 	}
 	if s.head, s.recovery = r.offered, r; len(r.missing) > 0 {
 		s.head = r.missing[len(r.missing)-1]
@@ -194,13 +215,16 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	return lost, nil
 }
 
-// knownHeads returns, by their hashes, the heads of the agent's log and of the KMC.
-func (s *session) knownHeads() (known map[digest.Hash]*volume.SignedHead, lodged *volume.SignedHead, _ error) {
+// knownHeads returns, by their hashes, the heads of the agent's log, those that it has kept, and the KMC's.
+func (s *session) knownHeads(witnessed []acknowledgement) (known map[digest.Hash]*volume.SignedHead, lodged *volume.SignedHead, _ error) {
 	known = map[digest.Hash]*volume.SignedHead{}
 	for _, b := range append(s.loggedHeads(), s.state.Pin) {
 		if head, err := volume.ParseHead(b); err == nil {
 			known[head.Hash] = head
 		}
+	}
+	for _, w := range witnessed {
+		known[w.head.Hash] = w.head
 	}
 	for from := uint64(1); ; from = lodged.Version + 1 {
 		ctx, cancel := context.WithTimeout(s.ctx, s.client.options.Timeout)
@@ -300,6 +324,7 @@ func (s *session) endRecovery(p page) error {
 	err := s.updateState(func(st *state) error {
 		s.logHeads(p.heads)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
+		st.dropWitnessed(&s.state)
 		st.afterRecovery()
 		return nil
 	})

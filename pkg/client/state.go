@@ -57,9 +57,9 @@ type state struct {
 	// Pin is the latest head that the server has acknowledged, with its receipt.
 	Pin     []byte          `json:"pin,omitempty"`
 	Receipt *pb.Endorsement `json:"receipt,omitempty"`
-	// Witnessed is the KMC's head, for as long as the server has not been seen to have it.
-	Witnessed        []byte          `json:"witnessed,omitempty"`
-	WitnessedReceipt *pb.Endorsement `json:"witnessed_receipt,omitempty"`
+	// Witnessed are heads that the KMC has shown, the latest first, for as long as the server has
+	// not been seen to have them.
+	Witnessed []witnessedHead `json:"witnessed_heads,omitempty"`
 	// Sent is the journal: a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
 	// Damaged makes puts offer every block again, until a full audit passes.
