@@ -44,13 +44,17 @@ func (c *Client) readDirectory() map[string]string {
 	return d.Addresses
 }
 
+func isAddress(offered string) bool {
+	return len(offered) <= maxAddressSize && transport.CheckAddress(offered) == nil
+}
+
 // keepDirectory stores only what looks like names and addresses: a node could send anything.
 // It keeps the known addresses of holders, because an etcd that was lost lists only the nodes
 // that have joined again.
 func (c *Client) keepDirectory(offered map[string]string, holders ...string) {
 	addresses := map[string]string{}
 	for name, address := range offered {
-		if volume.CheckLabel("server", name) == nil && len(address) <= maxAddressSize && transport.CheckAddress(address) == nil {
+		if volume.CheckLabel("server", name) == nil && isAddress(address) {
 			addresses[name] = address
 		}
 	}
@@ -210,7 +214,11 @@ func (s *session) adopt(answers []*pb.GetPlacementResponse) bool {
 	s.shards, s.code, s.servers = shards, erasure.New(shards), nil
 	addresses := s.client.readDirectory()
 	for piece, name := range names {
-		address := cmp.Or(addresses[name], placement.GetAddresses()[name])
+		address := addresses[name]
+		offered := placement.GetAddresses()[name]
+		if address == "" && isAddress(offered) {
+			address = offered
+		}
 		s.servers = append(s.servers, &server{link: s.dial(nodeAt(name, address)), piece: piece, checks: placement.GetHolders()[piece]})
 	}
 	if !slices.Equal(names, s.state.Holders) {
