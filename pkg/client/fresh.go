@@ -114,6 +114,11 @@ func (s *session) checkEarlier(kept []acknowledgement) error {
 }
 
 func (s *session) elsewhere(home pki.Party) error {
+	// An etcd that was lost lists only the nodes that have joined again, so home may be of this cluster.
+	if s.shards.Spread() && s.guide != nil {
+		return errorf(ErrUnreachable, "no node that is up knows the volume %s, or %v, which has acknowledged it; "+
+			"if the cluster has lost its etcd, start the volume's nodes; if the volume is on another cluster, choose another --volume", s.id.Volume, home)
+	}
 	return fmt.Errorf("the volume %s is on %v, and this agent is enrolled with %v; choose another --volume", s.id.Volume, home, s.client.server())
 }
 
