@@ -88,7 +88,7 @@ func (n *Node) place(ctx context.Context, id volume.ID, shards volume.Shards) er
 		return errCutOff
 	case s.placement != nil && s.placement.Shards() == shards:
 		return nil
-	case latest != nil || s.placement != nil && s.decided.Head != nil:
+	case latest != nil || s.placement != nil && s.decided.LatestVersion() > 0: // the holders may have a head that etcd has lost
 		return status.Errorf(codes.FailedPrecondition, "the volume %s has versions, so its shards can't change; use another --volume", id.Volume)
 	}
 	if err := n.readMembers(ctx); err != nil {
