@@ -4,6 +4,9 @@ package test
 
 import (
 	"context"
+	"regexp"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -41,6 +44,9 @@ func TestAVolumeIsNotPlacedAnewWhileItsNodesAreAway(t *testing.T) {
 	survivor := s.Node("node-2")
 	survivor.Kill()
 	s.loseEtcdAnd("", s.Nodes[0])
+	// A new agent can't tell yet whether node-1, which has signed for the volume, is of this cluster.
+	s.await("one node is up", func(status rig.Status) bool { return len(status.Nodes) == 1 })
+	s.says(s.agent(4, "audit", s.withoutPin()), "start the volume's nodes")
 	s.startEmpty(s.Nodes[0])
 	s.await("two nodes are up", func(status rig.Status) bool { return len(status.Nodes) == 2 })
 	s.awaitRollback()
@@ -92,28 +98,70 @@ func TestAVersionOnMostNodesButTooFewIsReportedAsLost(t *testing.T) {
 	s.requireFiles()
 }
 
-// node-2 comes back with a volume that has since been begun anew, and is the first at an empty etcd.
+// node-2 comes back with a volume that has since been begun anew. It is the first at an empty
+// etcd, or the snapshot is as old as it is. node-1 is in both placements.
 func TestAPlacementThatWasGivenUpDoesNotLockTheVolumeOut(t *testing.T) {
-	s := startSpread(t, 3, "1+1")
-	outdated := s.Node("node-2")
-	outdated.Kill()
-	s.loseEtcdAnd("", s.Nodes[0])
-	s.startEmpty(s.Nodes[0])
-	s.await("two nodes are up", func(status rig.Status) bool { return len(status.Nodes) == 2 })
-	agent := s.withoutPin()
-	s.agent(0, "recover", "--adopt", s.source, agent)
+	for _, etcd := range []string{"empty", "restored"} {
+		t.Run(etcd, func(t *testing.T) {
+			s := startSpread(t, 3, "1+1")
+			snapshot := ""
+			if etcd == "restored" {
+				snapshot = s.saveEtcd()
+			}
+			outdated := s.Node("node-2")
+			outdated.Kill()
+			s.loseEtcdAnd("", s.Nodes[0])
+			s.startEmpty(s.Nodes[0])
+			s.await("two nodes are up", func(status rig.Status) bool { return len(status.Nodes) == 2 })
+			agent := s.withoutPin()
+			s.agent(0, "recover", "--adopt", s.source, agent)
 
-	holders := []*rig.Server{s.Nodes[0], s.Nodes[2]}
-	for _, node := range holders {
-		node.Kill()
+			holders := []*rig.Server{s.Nodes[0], s.Nodes[2]}
+			for _, node := range holders {
+				node.Kill()
+			}
+			s.loseEtcdAnd(snapshot)
+			s.start(outdated)
+			if etcd == "empty" {
+				s.awaitStatus("etcd has lost version 1")
+			}
+			// Without the KMC, the holders can't put their placement back at the first try.
+			s.KMC.Kill()
+			s.start(holders...)
+			tried := regexp.MustCompile("mending failed.*another volume by this name")
+			Eventually(t, "both have tried", func() bool { return tried.MatchString(holders[0].Log()) && tried.MatchString(holders[1].Log()) })
+			Check(t, s.KMC.Start(t.Context()))
+			s.awaitStatus("2 of its 2 nodes are up to date", "etcd has lost version 2")
+			s.recoverWithoutLoss(agent)
+			s.requireFiles(agent)
+		})
 	}
+}
+
+// Only the three holders know of the version, and they are down again.
+func TestAVolumeThatEtcdAndTheKMCHaveLostKeepsItsShards(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	holders := slices.Clone(s.Nodes)
+	Check(t, s.KMC.Stop())
+	restoreKMC := copyOf(t, s.DirOf("kmc"))
+	Check(t, s.KMC.Start(t.Context()))
+	s.agent(0, "put", s.source, "--volume", "late", "--shards", "2+1")
+	Check(t, s.KMC.Stop())
+	restoreKMC()
+	Check(t, s.KMC.Start(t.Context()))
 	s.loseEtcdAnd("")
-	s.start(outdated)
-	s.awaitStatus("etcd has lost version 1")
+	Eventually(t, "the holders have reported", func() bool {
+		time.Sleep(100 * time.Millisecond)
+		return strings.Count(string(s.operator(0, "status").stdout), "3 of its 3 nodes are up to date") == 2
+	})
+	for _, node := range holders {
+		Check(t, node.Stop())
+	}
+	Must(s.AddNode(t.Context()))
+	Must(s.AddNode(t.Context()))
+	s.says(s.agent(1, "put", s.source, "--volume", "late", "--shards", "1+1", s.withoutPin()), "its shards can't change")
 	s.start(holders...)
-	s.awaitStatus("2 of its 2 nodes are up to date", "etcd has lost version 2")
-	s.recoverWithoutLoss(agent)
-	s.requireFiles(agent)
+	s.requireFiles("--volume", "late")
 }
 
 // The checker has nothing to audit, and can't ask the KMC, so no finding would ever come.

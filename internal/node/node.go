@@ -187,7 +187,11 @@ func (n *Node) reportVersions(ctx context.Context, volumes []*cluster.Volume) {
 		if n.isCutOff() {
 			return
 		}
-		_ = n.reportVersion(ctx, &share{Volume: n.store.Volume(v.ID), decided: v}) // its chore tries again, and logs a failure
+		s := &share{Volume: n.store.Volume(v.ID), decided: v}
+		if s.hasOtherPlacement() {
+			continue
+		}
+		_ = n.reportVersion(ctx, s) // its chore tries again, and logs a failure
 	}
 }
 
