@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -32,7 +33,8 @@ type agent struct {
 	store    string
 	progress progress
 	// log, if set, takes the warnings of a command that runs until it is stopped.
-	log *slog.Logger
+	log         *slog.Logger
+	lastWarning atomic.Pointer[string]
 }
 
 // Main runs the program and returns its exit code.
@@ -46,7 +48,7 @@ server prove that it still holds their latest version, without a download.
 A setting can also be a variable (HOLDFAST_DIR for --dir) or a key in --config.
 
 Exit codes: 0 done or proved; 1 error; 2 wrong usage; 3 damage, rollback or a false
-proof; 4 no verdict, the server did not answer; 5 some sources could not be read.`,
+proof; 4 no verdict, a server did not answer; 5 some sources could not be read.`,
 		Example: `  tvm-agent demo
   tvm-agent enroll --local /mnt/backup/holdfast
   tvm-agent put /var/lib/libvirt/images vm
@@ -148,6 +150,9 @@ func (a *agent) warn(cmd *cobra.Command, message string) {
 	if a.log != nil {
 		a.log.Warn(message)
 		return
+	}
+	if last := a.lastWarning.Swap(&message); last != nil && *last == message {
+		return // a second attempt has met the same
 	}
 	a.progress.interrupt(func() { fmt.Fprintf(cmd.ErrOrStderr(), "tvm-agent: warning: %s\n", cli.Line(message)) })
 }

@@ -49,7 +49,8 @@ each distinct block at most once, and names the versions that a damaged one is i
 An auditor names a tenant, or several; with none it audits all that it has grants for.
 
 It exits with 0 if proved, 3 on damage, a rollback or a false proof, and 4 if the
-server did not answer. In a cluster each node is audited: 0 means that all are proved,
+server did not answer, or nothing shows which version is the latest.
+In a cluster each node is audited: 0 means that all are proved,
 3 that one is damaged, and 4 that one is unverified.`,
 		Example: `  tvm-agent audit
   tvm-agent audit --full vm/disk.img
@@ -129,7 +130,7 @@ func printAudit(w io.Writer, volume string, r report.Audit) {
 	case r.Cluster != nil && r.Verdict != client.Rollback:
 		printCluster(w, volume, r)
 	case r.Verdict == client.Unreachable:
-		fmt.Fprintf(w, "unreachable: no verdict on the volume %s, because the server did not answer\n", volume)
+		fmt.Fprintf(w, "unreachable: no verdict on the volume %s\n", volume)
 	case r.Verdict == client.Rollback:
 		fmt.Fprintf(w, "rollback: the server does not have the latest version of the volume %s\n", volume)
 	case r.Verdict == client.Intact && r.Entries == 0 && r.Version != 0:
