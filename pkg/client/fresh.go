@@ -21,7 +21,7 @@ func (s *session) refresh(version uint64) error {
 	known := s.history
 	err = s.followServer(a, version)
 	if err == nil {
-		err = s.checkEarlier(a.earlier)
+		err = s.checkEarlier(a.earlier, a.kmc)
 	} else {
 		s.keepWitnessed(&s.state, a.kmc)
 		s.publishPin(a)
@@ -98,7 +98,7 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 }
 
 // checkEarlier holds the server to the heads that the KMC once showed, whatever that shows now.
-func (s *session) checkEarlier(kept []acknowledgement) error {
+func (s *session) checkEarlier(kept []acknowledgement, kmc acknowledgement) error {
 	for _, earlier := range kept {
 		err := s.checkDescent(s.history, earlier.head, "this agent")
 		if err == nil {
@@ -108,6 +108,8 @@ func (s *session) checkEarlier(kept []acknowledgement) error {
 			return s.elsewhere(earlier.server)
 		}
 		s.pinWitnessed(&s.state, earlier)
+		// The pin no longer vouches for the KMC's head, which the server has acknowledged too.
+		s.keepWitnessed(&s.state, kmc)
 		return err
 	}
 	return nil
