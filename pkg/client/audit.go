@@ -209,7 +209,7 @@ func (a *audit) attempt(ctx context.Context) error {
 	defer s.cancel()
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
-	a.adoptJournal()
+	journalErr := a.adoptJournal()
 	err = s.refresh(0)
 	snapshot := s.snapshot()
 	if err == nil && s.shards.Spread() && s.head != nil {
@@ -217,6 +217,9 @@ func (a *audit) attempt(ctx context.Context) error {
 	} else {
 		snapshot.Fresh = snapshot.Fresh && err == nil
 		err = a.runOnServer(s, err)
+	}
+	if err == nil && journalErr != nil && !a.result.Complete {
+		err = fmt.Errorf("a sample gives no verdict while an unanswered challenge can't be put again; remove the cause, or audit in full: %w", journalErr)
 	}
 	snapshot.Version = cmp.Or(a.version, a.options.Version, s.snapshot().Version)
 	if a.blamed != 0 && a.result.Versions == 0 {
@@ -389,23 +392,28 @@ func (a *audit) learn(lesson func(*health)) {
 
 // remember writes down what the audits of the servers have learnt, if anything.
 func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
+	var err error
 	defer func() {
 		for _, a := range audits {
-			a.clearJournal()
+			a.closeJournal(err == nil)
 		}
 	}()
 	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0 && a.options.Version == 0
 	if !damaged && !cleared && !slices.ContainsFunc(audits, func(a *audit) bool { return len(a.lessons) > 0 }) {
 		return
 	}
-	a.note(func(st *state) {
+	err = a.updateState(func(st *state) error {
 		st.Damaged = damaged || st.Damaged && !cleared
 		for _, a := range audits {
 			for _, lesson := range a.lessons {
 				lesson(st.healthOf(a.node, a.challenge.Piece))
 			}
 		}
+		return nil
 	})
+	if err != nil {
+		a.client.options.Warn(err)
+	}
 }
 
 // put is exchange for a fresh challenge, whose proof can clear what is on record.

@@ -88,15 +88,21 @@ func (e *journalEntry) remove() {
 	}
 }
 
-func (a *audit) clearJournal() {
+// closeJournal leaves the failed challenges to the next audit, unless the state has them now.
+func (a *audit) closeJournal(stored bool) {
 	for _, entry := range a.journaled {
-		entry.remove()
+		if stored {
+			entry.remove()
+		} else if entry != nil {
+			_ = entry.lock.Close() // the end of the process frees it too
+		}
 	}
 	a.journaled = nil
 }
 
-// adoptJournal records as pending the challenges that dead processes have left.
-func (v *Volume) adoptJournal() {
+// adoptJournal records as pending the challenges that dead processes have left. It warns of
+// each that it can't, and returns the last such error.
+func (v *Volume) adoptJournal() (failure error) {
 	dir := v.challengeJournalDir()
 	files, _ := os.ReadDir(dir) // there is none before the first sample
 	for _, file := range files {
@@ -105,8 +111,10 @@ func (v *Volume) adoptJournal() {
 		}
 		if err := v.adoptIfDead(journalEntryAt(filepath.Join(dir, file.Name()))); err != nil {
 			v.client.options.Warn(err)
+			failure = err
 		}
 	}
+	return failure
 }
 
 func (v *Volume) adoptIfDead(entry *journalEntry) error {
