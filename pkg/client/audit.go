@@ -179,6 +179,8 @@ type audit struct {
 	// known is what earlier audits have left, with the lessons that this one is to leave.
 	known   health
 	lessons []func(*health)
+	// recoveries is the state's count when the attempt began.
+	recoveries uint64
 	// journaled are the challenges that have failed. They stay in the journal until the lessons are stored.
 	journaled []*journalEntry
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
@@ -211,6 +213,7 @@ func (a *audit) attempt(ctx context.Context) error {
 	a.result = AuditResult{}
 	journalErr := a.adoptJournal()
 	err = s.refresh(0)
+	a.recoveries = s.state.Recoveries
 	snapshot := s.snapshot()
 	if err == nil && s.shards.Spread() && s.head != nil {
 		err = a.runOnNodes(s)
@@ -408,6 +411,9 @@ func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
 			for _, lesson := range a.lessons {
 				lesson(st.healthOf(a.node, a.challenge.Piece))
 			}
+		}
+		if st.Recoveries != a.recoveries { // the lessons may be of a history that has been given up
+			st.afterRecovery()
 		}
 		return nil
 	})

@@ -325,6 +325,7 @@ func (s *session) endRecovery(p page) error {
 		s.logHeads(p.heads)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
 		st.dropWitnessed(&s.state)
+		st.Recoveries++
 		st.afterRecovery()
 		return nil
 	})

@@ -64,6 +64,8 @@ type state struct {
 	Sent []byte `json:"sent,omitempty"`
 	// Damaged makes puts offer every block again, until a full audit passes.
 	Damaged bool `json:"damaged,omitempty"`
+	// Recoveries counts this agent's, so that an audit can tell whether one came while it ran.
+	Recoveries uint64 `json:"recoveries,omitempty"`
 	// Reshaped is when the updates that the server has proposed will have been paid for.
 	Reshaped time.Time `json:"reshaped,omitzero"`
 	health

@@ -1,0 +1,93 @@
+package client_test
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+func TestAChallengeOutlastsAStateThatCannotBeWritten(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 20*block))
+	lock := filepath.Join(f.dir, "volumes/acme/default.json.lock")
+	Check(t, os.Remove(lock))
+	if err := os.Symlink(filepath.Join(f.dir, "missing/lock"), lock); err != nil {
+		t.Skip(err)
+	}
+	var stalled [32]byte
+	f.through(stalling(func(c challenge.Challenge) bool {
+		stalled = c.Seed
+		return true
+	}), 0).requireVerdict(client.Unreachable, oneBlock)
+	if _, err := f.Audit(t.Context(), oneBlock); err == nil {
+		t.Error("a fresh sample has passed while a challenge is unanswered")
+	}
+	f.requireVerdict(client.Intact, full)
+
+	Check(t, os.Remove(lock))
+	var seeds [][32]byte
+	f.through(stalling(func(c challenge.Challenge) bool {
+		seeds = append(seeds, c.Seed)
+		return false
+	}), 0).requireVerdict(client.Intact, oneBlock)
+	if !slices.Contains(seeds, stalled) {
+		t.Error("the stalled challenge was not put again")
+	}
+}
+
+// The audit's last answer is made before the rollback, and it stores its walk after the recovery.
+func TestAnAuditDuringARecoveryLeavesNoWalkOfTheAbandonedHistory(t *testing.T) {
+	f := setUp(t)
+	f.put("file", blocksOf(1))
+	other := f.newAgent(t)
+	toFirst := f.backUp()
+	Check(t, f.KMC.Stop())
+	f.put("file", random(2, 60*block))
+	options := walking(100)
+	options.Walk.Period = 5 * time.Hour
+	f.requireVerdict(client.Intact, options)
+
+	var answers atomic.Int32
+	f.through(onSignature(func(signature *pb.ProveResponse) []any {
+		if answers.Add(1) == 2 { // the sample comes first
+			toFirst()
+			Check(t, f.StartKMC(t.Context()))
+			other.put("file", blocksOf(3, 4))
+			Must(f.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
+		}
+		return []any{signature}
+	}), 0).requireVerdict(client.Intact, options)
+	got := f.requireVerdict(client.Intact, options)
+	if got.Coverage.Version != 3 {
+		t.Errorf("want a pass over version 3, got %+v", got.Coverage)
+	}
+}
+
+func TestAServerWithTwoHistoriesIsHeldToBoth(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	writer := f.newAgent(t)
+	newcomer := f.newAgent(t)
+	restoreKMC := f.backUpKMC()
+	toFirst := f.backUp()
+	writer.put("file", []byte("two"))
+	toSecond := f.backUp()
+	toFirst()
+	f.requireVerdict(client.Rollback, full)
+
+	restoreKMC()
+	newcomer.put("file", []byte("another two"))
+	newcomer.put("file", []byte("three"))
+	f.requireVerdict(client.Rollback, full)
+	toSecond()
+	Check(t, f.KMC.Stop())
+	f.requireVerdict(client.Rollback, full)
+}
