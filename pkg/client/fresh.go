@@ -21,7 +21,7 @@ func (s *session) refresh(version uint64) error {
 	known := s.history
 	err = s.followServer(a, version)
 	if err == nil {
-		err = s.checkEarlier(a.earlier, a.kmc)
+		err = s.checkEarlier(a.earlier)
 	} else {
 		s.keepWitnessed(&s.state, a.kmc)
 		s.publishPin(a)
@@ -98,7 +98,7 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 }
 
 // checkEarlier holds the server to the heads that the KMC once showed, whatever that shows now.
-func (s *session) checkEarlier(kept []acknowledgement, kmc acknowledgement) error {
+func (s *session) checkEarlier(kept []acknowledgement) error {
 	for _, earlier := range kept {
 		err := s.checkDescent(s.history, earlier.head, "this agent")
 		if err == nil {
@@ -108,8 +108,9 @@ func (s *session) checkEarlier(kept []acknowledgement, kmc acknowledgement) erro
 			return s.elsewhere(earlier.server)
 		}
 		s.pinWitnessed(&s.state, earlier)
-		// The pin no longer vouches for the KMC's head, which the server has acknowledged too.
-		s.keepWitnessed(&s.state, kmc)
+		if s.head != nil { // it was the pin, and the server has acknowledged it too
+			s.keepWitnessed(&s.state, acknowledgement{head: s.head, receipt: s.history[len(s.history)-1].receipt})
+		}
 		return err
 	}
 	return nil

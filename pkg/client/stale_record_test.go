@@ -91,3 +91,27 @@ func TestAServerWithTwoHistoriesIsHeldToBoth(t *testing.T) {
 	Check(t, f.KMC.Stop())
 	f.requireVerdict(client.Rollback, full)
 }
+
+func TestASecondHistoryIsKeptAlthoughTheKMCLacksIt(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	writer := f.newAgent(t)
+	newcomer := f.newAgent(t)
+	newcomer.requireVerdict(client.Intact, full)
+	restoreKMC := f.backUpKMC()
+	toFirst := f.backUp()
+	writer.put("file", []byte("two"))
+	toSecond := f.backUp()
+	toFirst()
+	f.requireVerdict(client.Rollback, full)
+
+	restoreKMC()
+	Check(t, f.KMC.Stop())
+	newcomer.put("file", []byte("another two"))
+	Check(t, f.StartKMC(t.Context()))
+	f.requireVerdict(client.Rollback, full)
+	toSecond()
+	f.requireVerdict(client.Rollback, full)
+	Must(f.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
+	f.requireVerdict(client.Intact, full)
+}

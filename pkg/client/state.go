@@ -58,7 +58,7 @@ type state struct {
 	Pin     []byte          `json:"pin,omitempty"`
 	Receipt *pb.Endorsement `json:"receipt,omitempty"`
 	// Witnessed are heads that the KMC has shown, the latest first, for as long as the server has
-	// not been seen to have them.
+	// not been seen to have them. A pin that one of them has replaced is kept here too.
 	Witnessed []witnessedHead `json:"witnessed_heads,omitempty"`
 	// Sent is the journal: a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
