@@ -179,6 +179,8 @@ type audit struct {
 	// known is what earlier audits have left, with the lessons that this one is to leave.
 	known   health
 	lessons []func(*health)
+	// foundDamage says that a lesson is of damage.
+	foundDamage bool
 	// recoveries is the state's count when the attempt began.
 	recoveries uint64
 	// journaled are the challenges that have failed. They stay in the journal until the lessons are stored.
@@ -222,7 +224,7 @@ func (a *audit) attempt(ctx context.Context) error {
 		err = a.runOnServer(s, err)
 	}
 	if err == nil && journalErr != nil && !a.result.Complete {
-		err = fmt.Errorf("a sample gives no verdict while an unanswered challenge can't be put again; remove the cause, or audit in full: %w", journalErr)
+		err = fmt.Errorf("a sample gives no verdict while an unanswered challenge or damage can't be put on record; remove the cause, or audit in full: %w", journalErr)
 	}
 	snapshot.Version = cmp.Or(a.version, a.options.Version, s.snapshot().Version)
 	if a.blamed != 0 && a.result.Versions == 0 {
@@ -398,6 +400,9 @@ func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
 	var err error
 	defer func() {
 		for _, a := range audits {
+			if err != nil && a.foundDamage {
+				a.journalDamage(a.node, a.challenge.Piece)
+			}
 			a.closeJournal(err == nil)
 		}
 	}()

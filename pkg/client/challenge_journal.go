@@ -27,6 +27,8 @@ type journaledChallenge struct {
 	Format int    `json:"format"`
 	Node   string `json:"node,omitempty"`
 	Piece  int    `json:"piece,omitempty"`
+	// Damaged stands in place of a challenge, for damage that the state could not take.
+	Damaged bool `json:"damaged,omitempty"`
 	pending
 }
 
@@ -52,12 +54,43 @@ func (a *audit) journal(c challenge.Challenge, version uint64) *journalEntry {
 	if err != nil { // it will not be put either
 		return nil
 	}
-	record := journaledChallenge{challengeJournalFormat, a.node, c.Piece, pending{encoded, version}}
+	record := journaledChallenge{Format: challengeJournalFormat, Node: a.node, Piece: c.Piece, pending: pending{encoded, version}}
 	entry, err := newJournalEntry(a.challengeJournalDir(), record)
 	if err != nil {
 		a.client.options.Warn(fmt.Errorf("the challenge would be forgotten if this process were killed: %w", err))
 	}
 	return entry
+}
+
+// journalDamage leaves it to the next audit to record damage on a node, or on the single server
+// if node is empty.
+func (v *Volume) journalDamage(node string, piece int) {
+	record := journaledChallenge{Format: challengeJournalFormat, Node: node, Piece: piece, Damaged: true}
+	entry, err := newJournalEntry(v.challengeJournalDir(), record)
+	if err != nil {
+		v.client.options.Warn(fmt.Errorf("the damage is not on record, so a sample may miss it; audit in full until it is repaired: %w", err))
+		return
+	}
+	_ = entry.lock.Close() // the end of the process frees it too
+}
+
+// noteDamage is note for a change that puts the servers under suspicion.
+func (v *Volume) noteDamage(servers []*server, shards volume.Shards, change func(*state)) {
+	err := v.updateState(func(st *state) error {
+		change(st)
+		return nil
+	})
+	if err == nil {
+		return
+	}
+	v.client.options.Warn(err)
+	for _, l := range servers {
+		if shards.Spread() {
+			v.journalDamage(l.Name, l.piece)
+		} else {
+			v.journalDamage("", 0)
+		}
+	}
 }
 
 func newJournalEntry(dir string, record journaledChallenge) (*journalEntry, error) {
@@ -146,7 +179,16 @@ func (v *Volume) adoptChallenge(path string) error {
 		return fmt.Errorf("%s has an unanswered challenge that this release can't read; audit with the later one, or delete it and audit all versions in full", path)
 	}
 	return v.updateState(func(st *state) error {
-		st.healthOf(record.Node, record.Piece).addPending(record.pending)
+		h := st.healthOf(record.Node, record.Piece)
+		if !record.Damaged {
+			h.addPending(record.pending)
+			return nil
+		}
+		h.Detections++
+		h.Suspicion = new(suspicion)
+		if record.Node == "" {
+			st.Damaged = true
+		}
 		return nil
 	})
 }

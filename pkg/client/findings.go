@@ -78,6 +78,7 @@ func (h *health) doubtsHistory() bool {
 
 // recordDamage follows a verdict of damage.
 func (a *audit) recordDamage(s *session) {
+	a.foundDamage = true
 	var kept volume.Kept
 	if s.head != nil {
 		kept = s.head.Kept
