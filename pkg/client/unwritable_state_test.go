@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -50,5 +51,27 @@ func TestDamageOutlastsAStateThatCannotBeWritten(t *testing.T) {
 				t.Error("the damage is still on record")
 			}
 		})
+	}
+}
+
+// After a recovery, the challenge's version number may stand for other blocks.
+func TestAJournaledChallengeLapsesInARecovery(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 20*block))
+	other := f.newAgent(t)
+	toFirst := f.backUp()
+	Check(t, f.KMC.Stop())
+	f.put("more", blocksOf(2))
+	unblock := f.blockState(t)
+	f.through(stalling(func(challenge.Challenge) bool { return true }), 0).requireVerdict(client.Unreachable, oneBlock)
+	unblock()
+
+	toFirst()
+	Check(t, f.StartKMC(t.Context()))
+	other.put("else", blocksOf(3, 4))
+	Must(f.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
+	got := f.requireVerdict(client.Intact, oneBlock)
+	if len(got.Unanswered) != 1 || got.Unanswered[0].Settled.IsZero() {
+		t.Errorf("want a challenge that a full audit has settled, got %+v", got.Unanswered)
 	}
 }
