@@ -45,6 +45,9 @@ func (s *spread) loseEtcdAnd(snapshot string, nodes ...*rig.Server) {
 		s.etcdctl("snapshot", "restore", snapshot, "--data-dir", s.Etcd.Dir)
 	}
 	Check(s.t, s.Etcd.Start(s.t.Context()))
+	if snapshot == "" {
+		Check(s.t, s.AwaitRunningNodes(s.t.Context()))
+	}
 }
 
 // startEmpty starts nodes on new disks, under their old names.

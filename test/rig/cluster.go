@@ -90,20 +90,49 @@ func (c *Cluster) Enrol(ctx context.Context, node *Server, etcd ...string) error
 
 // Start starts nodes, and returns once etcd has them at their addresses.
 func (c *Cluster) Start(ctx context.Context, nodes ...*Server) error {
+	for _, node := range nodes {
+		if err := node.Start(ctx); err != nil {
+			return err
+		}
+		if err := c.awaitJoin(ctx, node); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// AwaitRunningNodes returns once etcd has all nodes that run. A new etcd gets each when
+// that notices the loss of its lease.
+func (c *Cluster) AwaitRunningNodes(ctx context.Context) error {
+	for _, node := range c.Nodes {
+		if node.process == nil {
+			continue
+		}
+		if err := c.awaitJoin(ctx, node); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Cluster) awaitJoin(ctx context.Context, node *Server) error {
 	registry, err := cluster.Open(c.Etcd.Config(c.Etcd.Address))
 	if err != nil {
 		return err
 	}
 	defer registry.Close()
-	joining, cancel := context.WithTimeout(ctx, 30*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
-	for _, node := range nodes {
-		err = cmp.Or(err, node.Start(ctx))
-		for members := (cluster.Members{}); err == nil && (!members[node.Name()].Live || members[node.Name()].Address != node.Address); time.Sleep(5 * time.Millisecond) {
-			members, err = registry.Members(joining)
+	for {
+		members, err := registry.Members(ctx)
+		if err != nil {
+			return err
 		}
+		if member := members[node.Name()]; member.Live && member.Address == node.Address {
+			return nil
+		}
+		time.Sleep(5 * time.Millisecond)
 	}
-	return err
 }
 
 // Destroy kills a node and deletes its folder.
