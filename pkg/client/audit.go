@@ -223,7 +223,8 @@ func (a *audit) attempt(ctx context.Context) error {
 		snapshot.Fresh = snapshot.Fresh && err == nil
 		err = a.runOnServer(s, err)
 	}
-	if err == nil && journalErr != nil && !a.result.Complete {
+	isSample := !a.result.Complete || a.options.Walk != nil // a walk speaks of the earlier versions too
+	if err == nil && journalErr != nil && isSample {
 		err = fmt.Errorf("a sample gives no verdict while an unanswered challenge or damage can't be put on record; remove the cause, or audit in full: %w", journalErr)
 	}
 	snapshot.Version = cmp.Or(a.version, a.options.Version, s.snapshot().Version)

@@ -184,8 +184,7 @@ func (v *Volume) adoptChallenge(path string) error {
 			h.addPending(record.pending)
 			return nil
 		}
-		h.Detections++
-		h.Suspicion = new(suspicion)
+		h.suspectAnyVersion()
 		if record.Node == "" {
 			st.Damaged = true
 		}

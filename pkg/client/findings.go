@@ -117,8 +117,15 @@ func (st *state) suspectServer(l *server, shards volume.Shards) {
 	if shards.Spread() {
 		h = st.healthOf(l.Name, l.piece)
 	}
+	h.suspectAnyVersion()
+}
+
+// suspectAnyVersion records damage whose version is not known. A suspicion alone would not
+// do: it has room for one version, and goes when that is proved.
+func (h *health) suspectAnyVersion() {
 	h.Detections++
 	h.Suspicion = cmp.Or(h.Suspicion, new(suspicion))
+	h.Findings = h.Findings.with(volume.Kept{}, nil, 0)
 }
 
 // suspectAll is for damage that no server could make up for.
