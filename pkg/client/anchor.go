@@ -108,12 +108,13 @@ func (v *Volume) witnessed(st *state) ([]acknowledgement, error) {
 	return kept, nil
 }
 
-// keepWitnessed saves the KMC's head when the server has not shown it, so the pin could not
+// keepWitnessed saves the KMC's head until the server has shown it, and the pin can
 // move. Otherwise a rollback that the agent has seen would pass once the KMC is down.
 // It replaces no earlier one, because a KMC that was restored may be on another history.
-func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) {
+// It returns the head if it was new to before, for dropWitnessed.
+func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) []witnessedHead {
 	if kmc.head == nil || bytes.Equal(kmc.head.Bytes, before.Pin) || before.hasWitnessed(kmc.head.Bytes) {
-		return
+		return nil
 	}
 	v.note(func(st *state) {
 		if st.hasWitnessed(kmc.head.Bytes) {
@@ -130,6 +131,7 @@ func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) {
 			st.Witnessed = slices.Delete(st.Witnessed, 1, 2)
 		}
 	})
+	return []witnessedHead{{kmc.head.Bytes, kmc.receipt}}
 }
 
 // pinWitnessed makes a pin of a head that the server has acknowledged, and that now neither it

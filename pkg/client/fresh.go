@@ -19,11 +19,12 @@ func (s *session) refresh(version uint64) error {
 		return err
 	}
 	known := s.history
+	// This comes first, because the server may stall until the agent is killed.
+	kept := s.keepWitnessed(&s.state, a.kmc)
 	err = s.followServer(a, version)
 	if err == nil {
 		err = s.checkEarlier(a.earlier)
 	} else {
-		s.keepWitnessed(&s.state, a.kmc)
 		s.publishPin(a)
 	}
 	if err != nil {
@@ -33,7 +34,7 @@ func (s *session) refresh(version uint64) error {
 		}
 		return err
 	}
-	s.dropWitnessed(&s.state)
+	s.dropWitnessed(&state{Witnessed: append(kept, s.state.Witnessed...)})
 	return s.publish(s.history)
 }
 

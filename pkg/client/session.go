@@ -132,6 +132,8 @@ func (s *session) unlessExpired(version uint64, damage error) error {
 	err := s.refresh(0)
 	switch {
 	case err == nil && s.head != nil && !s.head.Kept.Has(version):
+		// This accuses nobody, but a kept version may share what was not delivered.
+		s.noteDamage(s.servers, s.shards, func(st *state) { st.suspectAll(s.servers, s.shards) })
 		return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", version)
 	case mayExpire && errors.Is(err, ErrUnreachable):
 		s.noteDamage(s.servers, s.shards, func(st *state) { st.suspectAll(s.servers, s.shards) })
