@@ -16,11 +16,20 @@ func (s Statement) Accept(e *pb.Endorsement, ca *x509.Certificate, signer Party)
 	if err != nil {
 		return nil, Party{}, err
 	}
-	certificate, err := trimCertificate(e.GetCertificate())
+	trimmed, err := trimEndorsement(e)
 	if err != nil {
 		return nil, Party{}, fmt.Errorf("the certificate of %v: %w", signer, err)
 	}
-	return &pb.Endorsement{Certificate: certificate, Signature: bytes.Clone(e.GetSignature())}, signer, nil
+	return trimmed, signer, nil
+}
+
+// trimEndorsement copies the fields that Check has checked.
+func trimEndorsement(checked *pb.Endorsement) (*pb.Endorsement, error) {
+	certificate, err := trimCertificate(checked.GetCertificate())
+	if err != nil {
+		return nil, err
+	}
+	return &pb.Endorsement{Certificate: certificate, Signature: bytes.Clone(checked.GetSignature())}, nil
 }
 
 // trimCertificate drops whatever follows the signature inside a certificate's outer

@@ -32,18 +32,10 @@ func AcceptTenantKeys(offered *pb.TenantKeys, ca *x509.Certificate, tenant strin
 		if err != nil {
 			return nil, nil, fmt.Errorf("the KMC's certificate: %w", err)
 		}
+		if size := len(endorsement.GetCertificate()); size > maxCertificate {
+			return nil, nil, fmt.Errorf("the KMC's certificate: it has %d bytes, and may have %d", size, maxCertificate)
+		}
 		accepted.Keys = append(accepted.Keys, &pb.TenantKey{Tenant: tenant, Epoch: key.GetEpoch(), PublicKey: keys[i].Bytes(), Endorsement: endorsement})
 	}
 	return keys, accepted, nil
-}
-
-func trimEndorsement(checked *pb.Endorsement) (*pb.Endorsement, error) {
-	certificate, err := trimCertificate(checked.GetCertificate())
-	if err != nil {
-		return nil, err
-	}
-	if len(certificate) > maxCertificate {
-		return nil, fmt.Errorf("it has %d bytes, and may have %d", len(certificate), maxCertificate)
-	}
-	return &pb.Endorsement{Certificate: certificate, Signature: bytes.Clone(checked.GetSignature())}, nil
 }

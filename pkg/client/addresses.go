@@ -115,9 +115,9 @@ func (a addresses) guides() []endpoint {
 
 // soleServer returns the server of a volume without shards. In a cluster, that is the node
 // which has acknowledged the volume, whichever the agent has enrolled with.
-func soleServer(s *session, pinned, lodged *pb.Endorsement) endpoint {
+func soleServer(s *session) endpoint {
 	a := s.client.addresses()
-	name := cmp.Or(signerOf(pinned), signerOf(lodged), a.home.Name)
+	name := cmp.Or(signerOf(s.state.Receipt), s.lodged.server.Name, a.home.Name)
 	isHome := name == a.home.Name
 	if isHome && (len(a.given) == 1 || !a.changed()) {
 		return a.home

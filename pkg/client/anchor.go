@@ -35,12 +35,6 @@ func (v *Volume) checkAcknowledgement(head []byte, receipt *pb.Endorsement) (ack
 	return acknowledgement{head: chain[0], receipt: receipt, server: server}, nil
 }
 
-// acknowledged is checkAcknowledgement for a caller that has no use for the receipt.
-func (v *Volume) acknowledged(head []byte, receipt *pb.Endorsement) (*volume.SignedHead, pki.Party, error) {
-	a, err := v.checkAcknowledgement(head, receipt)
-	return a.head, a.server, err
-}
-
 // anchors are the heads that the server's latest must descend from. Either may be missing.
 type anchors struct {
 	pin *volume.SignedHead

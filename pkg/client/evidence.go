@@ -3,7 +3,6 @@ package client
 import (
 	"bufio"
 	"crypto/sha256"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
@@ -84,15 +83,11 @@ func (d *evidenceDraft) commit(path string) error {
 
 // record has an answer written to a new draft. The draft that stays is that of the first
 // answer that shows damage, or else that of the last answer.
-func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) error {
+func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) (err error) {
 	if a.evidence != nil && a.evidence.accusing && a.evidence.signed {
 		return nil
 	}
-	keys, err := evidenceKeys(s.keys.certified, s.client.identity.Authority)
-	if err != nil {
-		return err
-	}
-	start := &pb.Evidence{Keys: keys, Head: head.Bytes, Challenge: answer.challenge}
+	start := &pb.Evidence{Keys: s.keys.certified, Head: head.Bytes, Challenge: answer.challenge}
 	// For an older version the signed answer is the server's word that it has this head.
 	if last := a.server.latest; len(last.heads) > 0 && last.last().Hash == head.Hash {
 		start.Receipt = last.receipt
@@ -101,20 +96,6 @@ func (a *audit) record(s *session, head *volume.SignedHead, answer *answer) erro
 	a.evidence, err = newEvidence(a.options.Evidence, start)
 	answer.evidence = a.evidence
 	return err
-}
-
-// evidenceKeys copies the checked fields of a tenant's keys. An earlier release has saved
-// them as the KMC sent them.
-func evidenceKeys(certified *pb.TenantKeys, kmc *x509.Certificate) (*pb.TenantKeys, error) {
-	keys := new(pb.TenantKeys)
-	for _, k := range certified.GetKeys() {
-		endorsement, _, err := pki.KeyStatement(k).Accept(k.GetEndorsement(), kmc, pki.TheKMC)
-		if err != nil {
-			return nil, err
-		}
-		keys.Keys = append(keys.Keys, &pb.TenantKey{Tenant: k.GetTenant(), Epoch: k.GetEpoch(), PublicKey: k.GetPublicKey(), Endorsement: endorsement})
-	}
-	return keys, nil
 }
 
 // offerNonce can't be known before the receipt exists, so an offer that has it came later.
@@ -126,7 +107,6 @@ func offerNonce(receipt *pb.Endorsement) []byte {
 // recordRollback has the server sign that its latest version is lower than one that it
 // has given a receipt for.
 func (a *audit) recordRollback(s *session) error {
-	authority := s.client.identity.Authority
 	known := latestAcknowledged(s)
 	i := slices.IndexFunc(s.servers, func(l *server) bool { return l.Party == known.server && l.absence() == nil })
 	if i < 0 {
@@ -141,15 +121,11 @@ func (a *audit) recordRollback(s *session) error {
 	if offered >= known.head.Version {
 		return errors.New("the server's other history is not shorter, and only a lower version can be shown")
 	}
-	offer, _, err := pki.Offer(s.id, offered, nonce).Accept(resp.GetOffer(), authority, known.server)
+	offer, _, err := pki.Offer(s.id, offered, nonce).Accept(resp.GetOffer(), s.client.identity.Authority, known.server)
 	if err != nil {
 		return fmt.Errorf("the server has not signed which version is its latest: %w", err)
 	}
-	keys, err := evidenceKeys(s.keys.certified, authority)
-	if err != nil {
-		return err
-	}
-	start := &pb.Evidence{Keys: keys, Head: known.head.Bytes, Receipt: known.receipt, OfferedVersion: offered, Offer: offer}
+	start := &pb.Evidence{Keys: s.keys.certified, Head: known.head.Bytes, Receipt: known.receipt, OfferedVersion: offered, Offer: offer}
 	a.evidence, err = newEvidence(a.options.Evidence, start)
 	if err != nil {
 		return err
@@ -159,13 +135,11 @@ func (a *audit) recordRollback(s *session) error {
 }
 
 // latestAcknowledged returns the highest version for which the agent has a receipt at hand.
-func latestAcknowledged(s *session) (latest acknowledgement) {
-	atHand := []*pb.GetHeadResponse{s.lodged, {Head: s.state.Pin, Receipt: s.state.Receipt}}
-	for _, w := range s.state.Witnessed {
-		atHand = append(atHand, &pb.GetHeadResponse{Head: w.Head, Receipt: w.Receipt})
-	}
-	for _, known := range atHand {
-		checked, err := s.checkAcknowledgement(known.GetHead(), known.GetReceipt())
+func latestAcknowledged(s *session) acknowledgement {
+	latest := s.lodged
+	stored := append([]witnessedHead{{s.state.Pin, s.state.Receipt}}, s.state.Witnessed...)
+	for _, known := range stored {
+		checked, err := s.checkAcknowledgement(known.Head, known.Receipt)
 		if err == nil && checked.head.Version > versionOf(latest.head) {
 			latest = checked
 		}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
@@ -57,7 +56,7 @@ func (s *session) readAnchors() (a anchors, err error) {
 		a.earlier = a.earlier[1:]
 	}
 	if a.kmc.head != nil {
-		s.lodged = &pb.GetHeadResponse{Head: a.kmc.head.Bytes, Receipt: a.kmc.receipt}
+		s.lodged = a.kmc
 	}
 	return a, nil
 }

@@ -16,6 +16,7 @@ import (
 
 // A keyring is what an agent has of one tenant's keys, by epoch. It never changes.
 type keyring struct {
+	// certified has only checked fields, so it can be passed on.
 	certified *pb.TenantKeys
 	public    volume.Keys
 	// An auditor has neither of these.

@@ -89,7 +89,7 @@ func (s *session) connect(known *volume.SignedHead) error {
 		return s.place(s.wanted)
 	}
 	if !s.shards.Spread() {
-		s.servers = []*server{{link: s.dial(soleServer(s, s.state.Receipt, s.lodged.GetReceipt()))}}
+		s.servers = []*server{{link: s.dial(soleServer(s))}}
 	}
 	return s.hold()
 }

@@ -35,10 +35,10 @@ type session struct {
 	history history
 	head    *volume.SignedHead // the latest; nil if the volume does not exist
 	keys    *keyring
-	keysMu  *sync.Mutex         // for while the nodes of a cluster send their heads
-	lodged  *pb.GetHeadResponse // the KMC's head and its receipt, both checked
-	revoked [][]byte            // key ids of servers
-	kmcErr  error               // why freshness is not confirmed
+	keysMu  *sync.Mutex     // for while the nodes of a cluster send their heads
+	lodged  acknowledgement // the KMC's head
+	revoked [][]byte        // key ids of servers
+	kmcErr  error           // why freshness is not confirmed
 	// kmcVersion is the KMC's latest, or nil if it has not said.
 	kmcVersion *uint64
 	// kmcRefusal is why the KMC, which is up, has not taken a head.

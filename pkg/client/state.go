@@ -191,11 +191,11 @@ func (v *Volume) pin(st *state) (*volume.SignedHead, error) {
 	if st.Pin == nil {
 		return nil, nil
 	}
-	head, _, err := v.acknowledged(st.Pin, st.Receipt)
+	pinned, err := v.checkAcknowledgement(st.Pin, st.Receipt)
 	if errors.Is(err, wire.ErrNewer) {
 		return nil, fmt.Errorf("%s: %w", v.statePath(), err)
 	} else if err != nil {
 		return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
 	}
-	return head, nil
+	return pinned.head, nil
 }
