@@ -35,9 +35,5 @@ func (n *Node) anyHead(ctx context.Context, id volume.ID) *volume.SignedHead {
 
 // hasLodged reports whether the node's own history has the KMC's head. It holds for nil.
 func (s *share) hasLodged(lodged *css.LodgedHead) bool {
-	if lodged == nil {
-		return true
-	}
-	heads, _, _ := s.Heads(lodged.Version, 1) // on an error it is not known to
-	return len(heads) == 1 && heads[0].Hash == lodged.Hash
+	return lodged == nil || s.hasVersion(lodged.Version, lodged.Hash)
 }

@@ -127,11 +127,12 @@ func (n *Node) adopt(s *share) error {
 
 // has reports whether the node's own history has a head. It holds for nil.
 func (s *share) has(head *volume.SignedHead) bool {
-	if head == nil {
-		return true
-	}
-	heads, _, _ := s.Heads(head.Version, 1) // then it is not known to
-	return len(heads) == 1 && heads[0].Hash == head.Hash
+	return head == nil || s.hasVersion(head.Version, head.Hash)
+}
+
+func (s *share) hasVersion(version uint64, hash digest.Hash) bool {
+	heads, _, _ := s.Heads(version, 1) // on an error it is not known to
+	return len(heads) == 1 && heads[0].Hash == hash
 }
 
 // mayCollect spares a node that may be behind: what it has been sent would look like garbage.

@@ -128,12 +128,14 @@ func (h *health) suspectAnyVersion() {
 	h.Findings = h.Findings.with(volume.Kept{}, nil, 0)
 }
 
-// suspectAll is for damage that no server could make up for.
-func (st *state) suspectAll(servers []*server, shards volume.Shards) {
-	st.Damaged = true
-	for _, l := range servers {
-		st.suspectServer(l, shards)
-	}
+// noteDamageOnAll is for damage that no server could make up for.
+func (v *Volume) noteDamageOnAll(servers []*server, shards volume.Shards) {
+	v.noteDamage(servers, shards, func(st *state) {
+		st.Damaged = true
+		for _, l := range servers {
+			st.suspectServer(l, shards)
+		}
+	})
 }
 
 // afterRecovery adapts the records to a recovery. That makes an earlier version's files the

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
-	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
@@ -161,12 +160,7 @@ func (s *session) publishPin(a anchors) {
 	if !a.kmcAnswered || versionOf(a.pin) <= versionOf(a.kmc.head) {
 		return
 	}
-	logged := map[digest.Hash]*volume.SignedHead{}
-	for _, b := range s.loggedHeads() {
-		if head, err := volume.ParseHead(b); err == nil {
-			logged[head.Hash] = head
-		}
-	}
+	logged := s.loggedHeads()
 	chain := []*volume.SignedHead{a.pin}
 	for oldest := a.pin; oldest.Version > versionOf(a.kmc.head)+1; {
 		oldest = logged[oldest.Previous]

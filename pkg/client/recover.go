@@ -217,11 +217,9 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 
 // knownHeads returns, by their hashes, the heads of the agent's log, those that it has kept, and the KMC's.
 func (s *session) knownHeads(witnessed []acknowledgement) (known map[digest.Hash]*volume.SignedHead, lodged *volume.SignedHead, _ error) {
-	known = map[digest.Hash]*volume.SignedHead{}
-	for _, b := range append(s.loggedHeads(), s.state.Pin) {
-		if head, err := volume.ParseHead(b); err == nil {
-			known[head.Hash] = head
-		}
+	known = s.loggedHeads()
+	if pin, err := volume.ParseHead(s.state.Pin); err == nil {
+		known[pin.Hash] = pin
 	}
 	for _, w := range witnessed {
 		known[w.head.Hash] = w.head

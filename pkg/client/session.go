@@ -117,7 +117,7 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 		err = errorf(ErrDamaged, "%w: %w; 'tvm-agent audit --full' shows what is affected", ErrDamaged, err)
 	}
 	if errors.Is(err, ErrDamaged) {
-		v.noteDamage(s.servers, s.shards, func(st *state) { st.suspectAll(s.servers, s.shards) })
+		s.noteDamageOnAll(s.servers, s.shards)
 	}
 	return err
 }
@@ -133,10 +133,10 @@ func (s *session) unlessExpired(version uint64, damage error) error {
 	switch {
 	case err == nil && s.head != nil && !s.head.Kept.Has(version):
 		// This accuses nobody, but a kept version may share what was not delivered.
-		s.noteDamage(s.servers, s.shards, func(st *state) { st.suspectAll(s.servers, s.shards) })
+		s.noteDamageOnAll(s.servers, s.shards)
 		return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", version)
 	case mayExpire && errors.Is(err, ErrUnreachable):
-		s.noteDamage(s.servers, s.shards, func(st *state) { st.suspectAll(s.servers, s.shards) })
+		s.noteDamageOnAll(s.servers, s.shards)
 		return errorf(ErrUnreachable, "%s did not deliver all of version %d, and whether that has expired is not known; run the command again: %s", s.peer(), version, err.Error())
 	}
 	return damage

@@ -1,8 +1,6 @@
 package client_test
 
 import (
-	"os"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -17,11 +15,7 @@ import (
 func TestAChallengeOutlastsAStateThatCannotBeWritten(t *testing.T) {
 	f := setUp(t)
 	f.put("file", random(1, 20*block))
-	lock := filepath.Join(f.dir, "volumes/acme/default.json.lock")
-	Check(t, os.Remove(lock))
-	if err := os.Symlink(filepath.Join(f.dir, "missing/lock"), lock); err != nil {
-		t.Skip(err)
-	}
+	unblock := f.blockState(t)
 	var stalled [32]byte
 	f.through(stalling(func(c challenge.Challenge) bool {
 		stalled = c.Seed
@@ -32,7 +26,7 @@ func TestAChallengeOutlastsAStateThatCannotBeWritten(t *testing.T) {
 	}
 	f.requireVerdict(client.Intact, full)
 
-	Check(t, os.Remove(lock))
+	unblock()
 	var seeds [][32]byte
 	f.through(stalling(func(c challenge.Challenge) bool {
 		seeds = append(seeds, c.Seed)

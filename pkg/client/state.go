@@ -14,6 +14,7 @@ import (
 	"github.com/gofrs/flock"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/durable"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/wire"
@@ -175,11 +176,17 @@ func (v *Volume) logHeads(heads []*volume.SignedHead) {
 	}
 }
 
-func (v *Volume) loggedHeads() (heads [][]byte) {
+// loggedHeads returns the heads in the log by their hashes.
+func (v *Volume) loggedHeads() map[digest.Hash]*volume.SignedHead {
+	heads := map[digest.Hash]*volume.SignedHead{}
 	log, _ := os.ReadFile(v.headLogPath())
 	for line := range strings.FieldsSeq(string(log)) {
-		if b, err := base64.StdEncoding.DecodeString(line); err == nil {
-			heads = append(heads, b)
+		b, err := base64.StdEncoding.DecodeString(line)
+		if err != nil {
+			continue
+		}
+		if head, err := volume.ParseHead(b); err == nil {
+			heads[head.Hash] = head
 		}
 	}
 	return heads
