@@ -80,6 +80,12 @@ type witnessedHead struct {
 	Receipt *pb.Endorsement `json:"receipt"`
 }
 
+// version is zero for a head that is damaged, which witnessed reports.
+func (w witnessedHead) version() uint64 {
+	head, _ := volume.ParseHead(w.Head)
+	return versionOf(head)
+}
+
 func (st *state) hasWitnessed(head []byte) bool {
 	return slices.ContainsFunc(st.Witnessed, func(w witnessedHead) bool { return bytes.Equal(w.Head, head) })
 }
@@ -97,40 +103,49 @@ func (v *Volume) witnessed(st *state) ([]acknowledgement, error) {
 	return kept, nil
 }
 
-// keepWitnessed saves the KMC's head until the server has shown it, and the pin can
-// move. Otherwise a rollback that the agent has seen would pass once the KMC is down.
-// It replaces no earlier one, because a KMC that was restored may be on another history.
-// It returns the head if it was new to before, for dropWitnessed.
-func (v *Volume) keepWitnessed(before *state, kmc acknowledgement) []witnessedHead {
-	if kmc.head == nil || bytes.Equal(kmc.head.Bytes, before.Pin) || before.hasWitnessed(kmc.head.Bytes) {
-		return nil
+// witness keeps a head beside the others. It replaces none, because a KMC that was restored
+// may be on another history.
+func (st *state) witness(w witnessedHead) {
+	if st.hasWitnessed(w.Head) {
+		return
 	}
-	v.note(func(st *state) {
-		if st.hasWitnessed(kmc.head.Bytes) {
-			return
+	later := 0
+	for _, other := range st.Witnessed {
+		if other.version() >= w.version() {
+			later++
 		}
-		later := 0
-		for _, w := range st.Witnessed {
-			if other, _ := volume.ParseHead(w.Head); versionOf(other) >= kmc.head.Version {
-				later++
-			}
-		}
-		st.Witnessed = slices.Insert(st.Witnessed, later, witnessedHead{kmc.head.Bytes, kmc.receipt})
-		if len(st.Witnessed) > maxWitnessed { // the latest stays, and so do those that began the trouble
-			st.Witnessed = slices.Delete(st.Witnessed, 1, 2)
-		}
-	})
-	return []witnessedHead{{kmc.head.Bytes, kmc.receipt}}
+	}
+	// The list is copied, because the sessions of a cluster's audit share it.
+	st.Witnessed = slices.Insert(slices.Clone(st.Witnessed), later, w)
+	if len(st.Witnessed) > maxWitnessed { // the latest stays, and so do those that began the trouble
+		st.Witnessed = slices.Delete(st.Witnessed, 1, 2)
+	}
+}
+
+// keepWitnessed saves the KMC's head, in known too, until the server has shown it and the pin
+// can move. Otherwise a rollback that the agent has seen would pass once the KMC is down.
+func (v *Volume) keepWitnessed(known *state, kmc acknowledgement) {
+	if kmc.head == nil || bytes.Equal(kmc.head.Bytes, known.Pin) || known.hasWitnessed(kmc.head.Bytes) {
+		return
+	}
+	w := witnessedHead{kmc.head.Bytes, kmc.receipt}
+	known.witness(w)
+	v.observe(observation{Head: &w})
 }
 
 // pinWitnessed makes a pin of a head that the server has acknowledged, and that now neither it
-// nor the KMC has. Only a recovery gives up a pin.
+// nor the KMC has. Only a recovery gives up a pin. The server has acknowledged the old pin too,
+// so that is kept in the same write.
 func (v *Volume) pinWitnessed(known *state, witnessed acknowledgement) {
 	pin := func(st *state) {
-		if st.hasWitnessed(witnessed.head.Bytes) {
-			st.Pin = witnessed.head.Bytes
-			st.Receipt = witnessed.receipt
+		if !st.hasWitnessed(witnessed.head.Bytes) { // a recovery has just given it up
+			return
 		}
+		if st.Pin != nil {
+			st.witness(witnessedHead{st.Pin, st.Receipt})
+		}
+		st.Pin = witnessed.head.Bytes
+		st.Receipt = witnessed.receipt
 	}
 	pin(known)
 	v.note(pin)

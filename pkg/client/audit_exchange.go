@@ -23,12 +23,15 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 // through here, so that none blames the server for an expired version, and none is forgotten.
 func (a *audit) exchange(s *session, head *volume.SignedHead, c challenge.Challenge) error {
 	c.Piece = a.server.piece
-	entry := a.journal(c, head.Version)
+	entry, err := a.announceChallenge(c, head.Version)
+	if err != nil {
+		return err
+	}
 	witness, answer := a.verify(s, head, c)
 	if answer == nil {
 		entry.remove()
 	} else {
-		a.journaled = append(a.journaled, entry)
+		a.announced = append(a.announced, entry)
 	}
 	outcome := answer
 	if accuses(answer) {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"google.golang.org/grpc/codes"
@@ -28,12 +27,13 @@ type audit struct {
 	// known is what earlier audits have left, with the lessons that this one is to leave.
 	known   health
 	lessons []func(*health)
-	// foundDamage says that a lesson is of damage.
-	foundDamage bool
 	// recoveries is the state's count when the attempt began.
 	recoveries uint64
-	// journaled are the challenges that have failed. They stay in the journal until the lessons are stored.
-	journaled []*journalEntry
+	// announced are the journal's entries for failed challenges and damage. They stand in for
+	// the lessons until those are stored.
+	announced []*journalEntry
+	// announcedDamage says that one of them is of damage.
+	announcedDamage bool
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
 	provedObjects map[objectKey]bool
 	// exhaustive says that the positions being listed are part of a full audit.
@@ -62,7 +62,6 @@ func (a *audit) attempt(ctx context.Context) error {
 	defer s.cancel()
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
-	journalErr := a.adoptJournal()
 	err = s.refresh(0)
 	a.recoveries = s.state.Recoveries
 	snapshot := s.snapshot()
@@ -71,10 +70,6 @@ func (a *audit) attempt(ctx context.Context) error {
 	} else {
 		snapshot.Fresh = snapshot.Fresh && err == nil
 		err = a.runOnServer(s, err)
-	}
-	isSample := !a.result.Complete || a.options.Walk != nil // a walk speaks of the earlier versions too
-	if err == nil && journalErr != nil && isSample {
-		err = fmt.Errorf("a sample gives no verdict while an unanswered challenge or damage can't be put on record; remove the cause, or audit in full: %w", journalErr)
 	}
 	snapshot.Version = cmp.Or(a.version, a.options.Version, s.snapshot().Version)
 	if a.blamed != 0 && a.result.Versions == 0 {
@@ -126,6 +121,10 @@ func (a *audit) run(s *session) error {
 	a.provedObjects = map[objectKey]bool{}
 	for range maxRounds {
 		err := a.round(s)
+		if errors.Is(err, errNotAnnounced) && a.blamed == 0 {
+			a.giveUpSampling()
+			err = a.round(s)
+		}
 		if !errors.Is(err, errExpired) {
 			return err
 		}
@@ -237,42 +236,3 @@ func (a *audit) conclude(s *session, err error) error {
 }
 
 func lacksVersions(d Damage) bool { return d.Versions == "" }
-
-// learn applies a lesson now to what this audit knows, and at its end to what is stored. A
-// lesson must replace what a health refers to, not change it.
-func (a *audit) learn(lesson func(*health)) {
-	lesson(&a.known)
-	a.lessons = append(a.lessons, lesson)
-}
-
-// remember writes down what the audits of the servers have learnt, if anything.
-func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
-	var err error
-	defer func() {
-		for _, a := range audits {
-			if err != nil && a.foundDamage {
-				a.journalDamage(a.node, a.challenge.Piece)
-			}
-			a.closeJournal(err == nil)
-		}
-	}()
-	cleared := s.state.Damaged && intact && a.result.Complete && len(a.challenge.Names) == 0 && a.options.Version == 0
-	if !damaged && !cleared && !slices.ContainsFunc(audits, func(a *audit) bool { return len(a.lessons) > 0 }) {
-		return
-	}
-	err = a.updateState(func(st *state) error {
-		st.Damaged = damaged || st.Damaged && !cleared
-		for _, a := range audits {
-			for _, lesson := range a.lessons {
-				lesson(st.healthOf(a.node, a.challenge.Piece))
-			}
-		}
-		if st.Recoveries != a.recoveries { // the lessons may be of a history that has been given up
-			st.afterRecovery()
-		}
-		return nil
-	})
-	if err != nil {
-		a.client.options.Warn(err)
-	}
-}

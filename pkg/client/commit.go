@@ -134,7 +134,7 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	return nil
 }
 
-// send journals a head, has the servers commit it, pins it and publishes it.
+// send writes a head down, has the servers commit it, pins it and publishes it.
 func (s *session) send(head *volume.SignedHead) error {
 	// etcd must not decide on a head until enough nodes are known to have all that it reaches.
 	var ready []string
@@ -210,9 +210,9 @@ func (s *session) propose(l *server, req *pb.CommitRequest) (*pb.Endorsement, er
 	return resp.GetReceipt(), err
 }
 
-// settleJournal clears the journal once the fate of its head is known, and tells
+// settleSent forgets the head that was sent once its fate is known, and tells
 // of one that an earlier operation left there.
-func (s *session) settleJournal(st *state, h history) {
+func (s *session) settleSent(st *state, h history) {
 	sent, err := volume.ParseHead(st.Sent)
 	if err != nil {
 		st.Sent = nil

@@ -78,7 +78,7 @@ func (h *health) doubtsHistory() bool {
 
 // recordDamage follows a verdict of damage.
 func (a *audit) recordDamage(s *session) {
-	a.foundDamage = true
+	a.announceDamage()
 	var kept volume.Kept
 	if s.head != nil {
 		kept = s.head.Kept
@@ -110,32 +110,12 @@ func (a *audit) recordDamage(s *session) {
 	})
 }
 
-// suspectServer records damage that a command other than an audit has met, so that no sample
-// says "intact" of the server.
-func (st *state) suspectServer(l *server, shards volume.Shards) {
-	h := &st.health
-	if shards.Spread() {
-		h = st.healthOf(l.Name, l.piece)
-	}
-	h.suspectAnyVersion()
-}
-
 // suspectAnyVersion records damage whose version is not known. A suspicion alone would not
 // do: it has room for one version, and goes when that is proved.
 func (h *health) suspectAnyVersion() {
 	h.Detections++
 	h.Suspicion = cmp.Or(h.Suspicion, new(suspicion))
 	h.Findings = h.Findings.with(volume.Kept{}, nil, 0)
-}
-
-// noteDamageOnAll is for damage that no server could make up for.
-func (v *Volume) noteDamageOnAll(servers []*server, shards volume.Shards) {
-	v.noteDamage(servers, shards, func(st *state) {
-		st.Damaged = true
-		for _, l := range servers {
-			st.suspectServer(l, shards)
-		}
-	})
 }
 
 // afterRecovery adapts the records to a recovery. That makes an earlier version's files the

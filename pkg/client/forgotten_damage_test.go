@@ -3,6 +3,8 @@ package client_test
 import (
 	"context"
 	"errors"
+	"os"
+	"path/filepath"
 	"sync/atomic"
 	"testing"
 
@@ -79,7 +81,14 @@ func TestAFullAuditDoesNotClearWhatAGetFoundMeanwhile(t *testing.T) {
 		}
 		return proof
 	}), 0).requireVerdict(client.Intact, full)
+	left := filepath.Join(t.TempDir(), "agent")
+	Check(t, os.CopyFS(left, os.DirFS(f.dir)))
 	f.requireVerdict(client.Damaged, oneBlock)
+
+	// Nor does it keep the next put from offering every block again.
+	openAgent(t, left, client.Options{}).put("file", random(1, 200*block))
+	f.spoiled = false
+	f.requireVerdict(client.Intact, full)
 }
 
 func TestARecoveryDoesNotLaunderADamagedVersion(t *testing.T) {

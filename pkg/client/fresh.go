@@ -19,7 +19,7 @@ func (s *session) refresh(version uint64) error {
 	}
 	known := s.history
 	// This comes first, because the server may stall until the agent is killed.
-	kept := s.keepWitnessed(&s.state, a.kmc)
+	s.keepWitnessed(&s.state, a.kmc)
 	err = s.followServer(a, version)
 	if err == nil {
 		err = s.checkEarlier(a.earlier)
@@ -33,12 +33,12 @@ func (s *session) refresh(version uint64) error {
 		}
 		return err
 	}
-	s.dropWitnessed(&state{Witnessed: append(kept, s.state.Witnessed...)})
+	s.dropWitnessed(&s.state)
 	return s.publish(s.history)
 }
 
 func (s *session) readAnchors() (a anchors, err error) {
-	if s.state, err = s.readState(); err != nil {
+	if s.state, _, err = s.readState(); err != nil {
 		return a, err
 	}
 	if a.pin, err = s.pin(&s.state); err != nil {
@@ -107,10 +107,10 @@ func (s *session) checkEarlier(kept []acknowledgement) error {
 		if !s.answersFor(earlier.server) {
 			return s.elsewhere(earlier.server)
 		}
-		s.pinWitnessed(&s.state, earlier)
-		if s.head != nil { // it was the pin, and the server has acknowledged it too
-			s.keepWitnessed(&s.state, acknowledgement{head: s.head, receipt: s.history[len(s.history)-1].receipt})
+		if s.head != nil { // a recovery in this session must know it as one of the heads to give up
+			s.state.witness(witnessedHead{s.head.Bytes, s.history[len(s.history)-1].receipt})
 		}
+		s.pinWitnessed(&s.state, earlier)
 		return err
 	}
 	return nil
@@ -189,7 +189,7 @@ func (s *session) advancePin() error {
 	}
 }
 
-// pinLatest pins the end of h and settles the journal, or returns a pin that h does not reach.
+// pinLatest pins the end of h and settles the sent head, or returns a pin that h does not reach.
 func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
 	err := s.updateState(func(st *state) error {
 		pin, err := s.pin(st)
@@ -205,7 +205,7 @@ func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
 		}
 		s.logHeads(h.after(pin))
 		st.Pin, st.Receipt = h.latest().Bytes, h[len(h)-1].receipt
-		s.settleJournal(st, h)
+		s.settleSent(st, h)
 		return nil
 	})
 	return moved, err

@@ -81,7 +81,7 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 			if !wants[0].Offer(l.piece, stored) && d.shards.Spread() && !l.lacks(d.session.head) {
 				d.warned[l.piece].Do(func() {
 					d.client.options.Warn(fmt.Errorf("%v has lost or altered a piece; 'tvm-agent audit --full' shows what is affected", l.Party))
-					d.noteDamage([]*server{l}, d.shards, func(st *state) { st.suspectServer(l, d.shards) })
+					d.observe(observation{Servers: holdersOf(d.shards, l), Damage: true})
 				})
 			}
 			wants = wants[1:]

@@ -319,7 +319,6 @@ func (s *session) proposeRecovery(l *server, last *pb.CommitRequest) (*pb.Endors
 
 // endRecovery pins the new head in place of any other, and brings the KMC up to date.
 func (s *session) endRecovery(p page) error {
-	_ = s.adoptJournal() // so that its challenges lapse too; it has warned, and the next audit tries again
 	err := s.updateState(func(st *state) error {
 		s.logHeads(p.heads)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil

@@ -25,6 +25,8 @@ type session struct {
 	// byNumber says that it only reads a version that the caller has named.
 	byNumber bool
 	synced   int // servers, of its last commit
+	// metDamage says that damage has been put on record.
+	metDamage bool
 
 	// These are set by refresh.
 	shards  volume.Shards
@@ -77,6 +79,8 @@ func (v *Volume) run(ctx context.Context, version uint64, do func(*session) erro
 		read := cmp.Or(version, s.snapshot().Version)
 		err := do(s)
 		if volume.IsLost(err) || errors.Is(err, ErrDamaged) {
+			// Even if the version has expired, a kept one may share what was not delivered.
+			s.observeDamage()
 			return s.unlessExpired(read, err)
 		}
 		return err
@@ -117,9 +121,17 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 		err = errorf(ErrDamaged, "%w: %w; 'tvm-agent audit --full' shows what is affected", ErrDamaged, err)
 	}
 	if errors.Is(err, ErrDamaged) {
-		s.noteDamageOnAll(s.servers, s.shards)
+		s.observeDamage()
 	}
 	return err
+}
+
+// observeDamage records damage that no server could make up for, once in a session.
+func (s *session) observeDamage() {
+	if !s.metDamage {
+		s.metDamage = true
+		s.observe(observation{Servers: holdersOf(s.shards, s.servers...), Damage: true, Recheck: true})
+	}
 }
 
 // unlessExpired returns the damage, unless the tenant has signed a head that lets the version go.
@@ -132,11 +144,8 @@ func (s *session) unlessExpired(version uint64, damage error) error {
 	err := s.refresh(0)
 	switch {
 	case err == nil && s.head != nil && !s.head.Kept.Has(version):
-		// This accuses nobody, but a kept version may share what was not delivered.
-		s.noteDamageOnAll(s.servers, s.shards)
 		return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", version)
 	case mayExpire && errors.Is(err, ErrUnreachable):
-		s.noteDamageOnAll(s.servers, s.shards)
 		return errorf(ErrUnreachable, "%s did not deliver all of version %d, and whether that has expired is not known; run the command again: %s", s.peer(), version, err.Error())
 	}
 	return damage

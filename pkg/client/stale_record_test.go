@@ -21,19 +21,23 @@ func TestAChallengeOutlastsAStateThatCannotBeWritten(t *testing.T) {
 		stalled = c.Seed
 		return true
 	}), 0).requireVerdict(client.Unreachable, oneBlock)
-	if _, err := f.Audit(t.Context(), oneBlock); err == nil {
-		t.Error("a fresh sample has passed while a challenge is unanswered")
+	isRepeated := func() bool {
+		var seeds [][32]byte
+		f.through(stalling(func(c challenge.Challenge) bool {
+			seeds = append(seeds, c.Seed)
+			return false
+		}), 0).requireVerdict(client.Intact, oneBlock)
+		return slices.Contains(seeds, stalled)
 	}
-	f.requireVerdict(client.Intact, full)
-
+	if !isRepeated() {
+		t.Error("the stalled challenge was not put again while the state could not be written")
+	}
 	unblock()
-	var seeds [][32]byte
-	f.through(stalling(func(c challenge.Challenge) bool {
-		seeds = append(seeds, c.Seed)
-		return false
-	}), 0).requireVerdict(client.Intact, oneBlock)
-	if !slices.Contains(seeds, stalled) {
-		t.Error("the stalled challenge was not put again")
+	if !isRepeated() {
+		t.Error("the stalled challenge was dropped, although its answer could not be stored")
+	}
+	if isRepeated() {
+		t.Error("the challenge is still on record after its answer")
 	}
 }
 

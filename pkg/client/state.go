@@ -61,7 +61,7 @@ type state struct {
 	// Witnessed are heads that the KMC has shown, the latest first, for as long as the server has
 	// not been seen to have them. A pin that one of them has replaced is kept here too.
 	Witnessed []witnessedHead `json:"witnessed_heads,omitempty"`
-	// Sent is the journal: a head that was sent, and whose fate is not known.
+	// Sent is a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
 	// Damaged makes puts offer every block again, until a full audit passes.
 	Damaged bool `json:"damaged,omitempty"`
@@ -116,14 +116,25 @@ func (v *Volume) statePath() string {
 	return filepath.Join(v.client.dir, volumesDir, v.id.Tenant, v.id.Volume+".json")
 }
 
-func (v *Volume) readState() (st state, _ error) {
-	err := durable.ReadJSON(v.statePath(), stateFormat, &st)
-	if errors.Is(err, durable.ErrDamaged) {
-		return st, fmt.Errorf("%w, or delete it, and the KMC's record will take its place", err)
-	} else if errors.Is(err, fs.ErrNotExist) {
-		return st, nil
+// readState returns the state file with the journal's entries added, and those entries.
+func (v *Volume) readState() (state, []*journalEntry, error) {
+	// The journal comes first: an entry that moves into the state file meanwhile is then not missed.
+	entries, err := v.journal().leftBehind()
+	if err != nil {
+		return state{}, nil, err
 	}
-	return st, err
+	var st state
+	err = durable.ReadJSON(v.statePath(), stateFormat, &st)
+	if errors.Is(err, durable.ErrDamaged) {
+		return state{}, nil, fmt.Errorf("%w, or delete it, and the KMC's record will take its place", err)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return state{}, nil, err
+	}
+	for _, entry := range entries {
+		entry.addTo(&st)
+	}
+	return st, entries, nil
 }
 
 // updateState changes the state under a lock that other processes respect. It
@@ -139,17 +150,23 @@ func (v *Volume) updateState(change func(*state) error) error {
 		return fmt.Errorf("locking %s, which a stopped process may hold: %w", lock.Path(), err)
 	}
 	defer lock.Close()
-	st, err := v.readState()
-	if err == nil {
-		err = change(&st)
-	}
+	st, entries, err := v.readState()
 	if err != nil {
 		return err
 	}
-	return durable.WriteJSON(v.statePath(), stateFormat, &st)
+	if err := change(&st); err != nil {
+		return err
+	}
+	if err := durable.WriteJSON(v.statePath(), stateFormat, &st); err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		entry.remove()
+	}
+	return nil
 }
 
-// note is updateState for what is worth a warning but not a failure.
+// note is updateState for what may be lost without harm. See observation for what may not.
 func (v *Volume) note(change func(*state)) {
 	if err := v.updateState(func(st *state) error { change(st); return nil }); err != nil {
 		v.client.options.Warn(err)

@@ -38,9 +38,7 @@ func TestDamageOutlastsAStateThatCannotBeWritten(t *testing.T) {
 			f.flip("file", 9*block)
 			unblock := f.blockState(t)
 			find(t, f)
-			if _, err := f.Audit(t.Context(), oneBlock); err == nil {
-				t.Error("a sample has passed after damage was found")
-			}
+			f.requireVerdict(client.Damaged, oneBlock)
 			unblock()
 			f.requireVerdict(client.Damaged, oneBlock)
 
@@ -73,5 +71,48 @@ func TestAJournaledChallengeLapsesInARecovery(t *testing.T) {
 	got := f.requireVerdict(client.Intact, oneBlock)
 	if len(got.Unanswered) != 1 || got.Unanswered[0].Settled.IsZero() {
 		t.Errorf("want a challenge that a full audit has settled, got %+v", got.Unanswered)
+	}
+}
+
+func TestTheKMCsHeadOutlastsAStateThatCannotBeWritten(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	toFirst := f.backUp()
+	f.newAgent(t).put("file", []byte("two"))
+	toFirst()
+	unblock := f.blockState(t)
+	f.requireVerdict(client.Rollback, full)
+	Check(t, f.KMC.Stop())
+	f.requireVerdict(client.Rollback, full)
+	unblock()
+	f.requireVerdict(client.Rollback, full)
+
+	Check(t, f.StartKMC(t.Context()))
+	next := openAgent(t, f.dir, client.Options{})
+	Must(next.Recover(t.Context(), adopt))
+	next.requireVerdict(client.Intact, full)
+}
+
+// As on a full disk.
+func TestAnAgentThatCanWriteNothingAuditsInFull(t *testing.T) {
+	f := setUp(t)
+	f.put("old", random(2, 200*block))
+	Must(f.Remove(t.Context(), "old"))
+	f.put("file", random(1, 200*block))
+	f.blockState(t)
+	Check(t, os.Symlink(filepath.Join(f.dir, "missing/journal"), filepath.Join(f.dir, "volumes/acme/default.journal")))
+
+	if got := f.requireVerdict(client.Intact, oneBlock); got.BlocksChecked != 200 || !f.warned("auditing in full") {
+		t.Errorf("got %+v, and the warnings %q", got, f.warnings)
+	}
+	if got := f.requireVerdict(client.Intact, walking(20)); got.BlocksChecked != 400 {
+		t.Errorf("a walk is replaced by %+v", got)
+	}
+	f.flip("file", 9*block)
+	for range 2 {
+		f.requireVerdict(client.Damaged, oneBlock)
+	}
+	if !f.warned("the damage is not on record") {
+		t.Errorf("got the warnings %q", f.warnings)
 	}
 }
