@@ -86,7 +86,7 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 		return err
 	}
 	r.describe(s.recovery.offered, lost)
-	if err := s.checkConsent(lost, p, options.Adopt); err != nil {
+	if err := s.checkConsent(lost, p, options); err != nil {
 		return err
 	}
 	if err := s.recovery.offers.checkLost(lost); err != nil {
@@ -113,26 +113,6 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 		r.Snapshot = s.snapshot()
 	}
 	return err
-}
-
-// checkConsent refuses a recovery that gives anything up, unless the user adopts that. p may be nil.
-func (s *session) checkConsent(lost []*volume.SignedHead, p *put, adopt bool) error {
-	uncovered := p == nil && len(lost) > 0 || slices.ContainsFunc(lost, func(h *volume.SignedHead) bool {
-		return h.Change.Op.ChangesFiles() && !volume.Under(h.Change.Subject, p.result.Name)
-	})
-	switch through := s.recovery.crowdsOut(s.head); {
-	case s.recovery.forgotten && !adopt:
-		return errorf(ErrRollback, "%w: nothing was changed; more versions may be lost than are listed, and neither this agent nor the KMC knows what they changed; "+
-			"recover on the agent that wrote them, or give them up with --adopt", ErrRollback)
-	case uncovered && !adopt:
-		return errorf(ErrRollback, "%w: nothing was changed; give a SOURCE that covers the lost changes, or --adopt to give them up", ErrRollback)
-	case through != 0 && !adopt:
-		return errorf(ErrRollback, "%w: the volume has been recovered %d times among its kept versions, which is the limit; --adopt gives up those through version %d",
-			ErrRollback, volume.MaxLost, through)
-	case through != 0:
-		s.client.options.Warn(fmt.Errorf("the versions through %d are given up, because a volume remembers %d rollbacks", through, volume.MaxLost))
-	}
-	return nil
 }
 
 func (r *RecoverResult) describe(offered *volume.SignedHead, lost []*volume.SignedHead) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
@@ -111,4 +112,29 @@ func TestRecoverFromAFork(t *testing.T) {
 			t.Errorf("got %q", names)
 		}
 	}
+}
+
+func TestRecoverRefusesASourceThatLacksALostFile(t *testing.T) {
+	f := setUp(t)
+	f.put("d/kept", []byte("kept"))
+	rollBack := f.backUp()
+	f.put("d/logs/lost.log", []byte("lost"))
+	f.put("d/removed", []byte("removed"))
+	Must(f.Remove(t.Context(), "d/removed"))
+	rollBack()
+
+	whole := folder(t, map[string][]byte{"logs/lost.log": []byte("lost")})
+	for name, options := range map[string]client.RecoverOptions{
+		"absent":          {Source: folder(t, map[string][]byte{"logs/other.log": nil})},
+		"excluded":        {Source: whole, Put: client.PutOptions{Exclude: []string{"*.log"}}},
+		"folder excluded": {Source: whole, Put: client.PutOptions{Exclude: []string{"logs/"}}},
+	} {
+		options.Name = "d"
+		_, err := f.Recover(t.Context(), options)
+		if !errors.Is(err, client.ErrRollback) || !strings.Contains(err.Error(), `"d/logs/lost.log"`) {
+			t.Fatalf("%s: got %v", name, err)
+		}
+	}
+	Must(f.Recover(t.Context(), client.RecoverOptions{Source: whole, Name: "d"}))
+	f.requireContent("d/logs/lost.log", 0, []byte("lost"))
 }
