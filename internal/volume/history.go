@@ -146,15 +146,29 @@ func (h *Head) Expire(at func(version uint64) *Head, aged uint64) {
 			h.Kept.ExpireThrough(version)
 			return
 		}
-		head := h
-		if version < h.Version {
-			head = at(version)
-		}
-		if head.Change.Op.ChangesFiles() {
+		if h.beginsState(at, version) {
 			later++
 			endedBy = version
 		}
 	}
+}
+
+// beginsState reports whether a kept version has other files than the kept one before it. A
+// recovery has not, unless it was given a source.
+func (h *Head) beginsState(at func(version uint64) *Head, version uint64) bool {
+	head := h
+	if version < h.Version {
+		head = at(version)
+	}
+	if head.Change.Op != OpRecover {
+		return head.Change.Op.ChangesFiles()
+	}
+	for before := version - 1; before > h.Kept.Expired; before-- {
+		if h.Kept.Has(before) {
+			return at(before).Catalog != head.Catalog
+		}
+	}
+	return true
 }
 
 // clockSkew is how far the clocks of two writers may differ without either being wrong.

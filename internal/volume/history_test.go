@@ -100,3 +100,22 @@ func TestCompareNames(t *testing.T) {
 		}
 	}
 }
+
+func TestARecoveryThatChangesNoFilePushesNoStateOut(t *testing.T) {
+	// Version 3 is lost, and version 4 recovers from that.
+	for recovered, want := range map[uint64]uint64{2: 0, 9: 1} {
+		entries := []uint64{1, 2, 3, recovered}
+		at := func(version uint64) *Head {
+			h := &Head{Version: version}
+			h.Catalog.Items = entries[version-1]
+			return h
+		}
+		h := at(4)
+		h.Change.Op = OpRecover
+		h.Kept = Kept{Retention: Retention{States: 2}, Lost: []Versions{{3, 3}}}
+		h.Expire(at, 0)
+		if h.Kept.Expired != want {
+			t.Errorf("with the catalog %d, the versions through %d expire, want %d", recovered, h.Kept.Expired, want)
+		}
+	}
+}
