@@ -29,6 +29,9 @@ type share struct {
 	// placement is the later of etcd's and the node's own, or nil if there is none.
 	placement *cluster.Placement
 	piece     int // or store.Gone
+	// surplus is set while the node still stores a piece that the placement gives to another. It
+	// then takes no part in the volume.
+	surplus *surplusPiece
 }
 
 // Sync implements css.Cluster.
@@ -92,9 +95,7 @@ func (n *Node) verify(ctx context.Context, s *share, head *volume.SignedHead) er
 // adopt settles on a placement, and stores it if it concerns this node.
 func (n *Node) adopt(s *share) error {
 	if s.decided != nil && s.decided.Placement != nil { // which bounds the locks
-		lock, _ := n.adopting.LoadOrStore(s.ID(), new(sync.Mutex))
-		lock.(*sync.Mutex).Lock()
-		defer lock.(*sync.Mutex).Unlock()
+		defer n.lockPlacement(s.ID())()
 	}
 	stored, err := s.Placement()
 	own, _ := cluster.ParsePlacement(stored.Record)
@@ -114,8 +115,8 @@ func (n *Node) adopt(s *share) error {
 		}
 	}
 	s.placement, s.piece = next, next.PieceOf(n.name)
-	// While etcd is behind, what this node has may be what its successor lacks.
-	if latest, _ := s.Latest(); own != nil && s.piece != stored.Piece && latest != nil && (s.decided.Head == nil || s.decided.Head.Version < latest.Version) {
+	if latest, _ := s.Latest(); own != nil && s.piece != stored.Piece && latest != nil {
+		s.surplus = &surplusPiece{stored, latest.Version}
 		s.piece = store.Gone
 		return nil
 	}
@@ -123,6 +124,14 @@ func (n *Node) adopt(s *share) error {
 		return s.Place(store.Placement{Piece: s.piece, Record: record})
 	}
 	return nil
+}
+
+// lockPlacement keeps others from changing the node's copy of a placement.
+func (n *Node) lockPlacement(id volume.ID) (unlock func()) {
+	value, _ := n.adopting.LoadOrStore(id, new(sync.Mutex))
+	lock := value.(*sync.Mutex)
+	lock.Lock()
+	return lock.Unlock
 }
 
 // has reports whether the node's own history has a head. It holds for nil.

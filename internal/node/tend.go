@@ -26,6 +26,9 @@ func (n *Node) tend(ctx context.Context, id volume.ID, deep bool) (err error) {
 	if errors.Is(err, errOtherVolume) {
 		return n.reclaim(ctx, s)
 	}
+	if err == nil && s.surplus != nil && s.decided != nil {
+		return n.release(ctx, s)
+	}
 	if err != nil || s.piece == store.Gone || s.decided == nil && !deep { // a survey follows when etcd is back
 		return err
 	} else if s.decided == nil {
