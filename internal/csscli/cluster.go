@@ -32,7 +32,7 @@ func clusterCommand() *cobra.Command {
 	}
 	o.register(cmd.PersistentFlags())
 	cmd.PersistentFlags().BoolVar(&o.json, "json", false, "print the result as JSON")
-	cmd.AddCommand(o.statusCommand(), o.checkCommand(), o.drainCommand(), o.replaceCommand(), o.forgetCommand())
+	cmd.AddCommand(o.statusCommand(), o.checkCommand(), o.drainCommand(), o.replaceCommand(), o.forgetCommand(), o.giveUpCommand())
 	return cmd
 }
 
