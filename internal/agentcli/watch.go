@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast-pdp/holdfast/internal/cli"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/watch"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
@@ -57,6 +58,10 @@ names, and asks for no password.`,
 				}
 				volumes, err := a.granted(ctx, c, tenants)
 				return slices.DeleteFunc(volumes, func(v *client.Volume) bool { return cmd.Flag("volume").Changed && v.Name() != a.volume }), err
+			}
+			config.Wanted = func(id volume.ID) bool {
+				ofVolume := !cmd.Flag("volume").Changed || id.Volume == a.volume
+				return ofVolume && (len(tenants) == 0 || slices.Contains(tenants, id.Tenant))
 			}
 			return a.lendClient(cmd, func(lend watch.Lender) error {
 				config.Client = lend

@@ -46,7 +46,7 @@ var (
 		newGauge("kmc_behind_versions", "How many of the server's versions the KMC lacked when it last answered.", func(r *record) float64 { return float64(r.KMCBehind) }),
 		newGauge("coverage_ratio", "The share of the kept versions that the walk under way has covered.", func(r *record) float64 { return r.Walk.share() }),
 		newGauge("last_covered_timestamp_seconds", "When a walk last covered the whole volume, or 0.", func(r *record) float64 { return seconds(r.Walk.Completed) }),
-		newGauge("coverage_behind", "1 if the budget is too small for the period.", func(r *record) float64 { return oneIf(r.Walk.Behind) }),
+		newGauge("coverage_behind", "1 if the budget is too small for the period, or for the time that a version is kept.", func(r *record) float64 { return oneIf(r.Walk.Behind) }),
 		newGauge("webhooks_pending", "Events that the webhook has not taken.", func(r *record) float64 { return float64(len(r.Outbox)) }),
 	}
 )

@@ -93,7 +93,7 @@ type record struct {
 	// Outbox has the events that the webhook has not taken yet.
 	Outbox []event `json:"outbox,omitempty"`
 
-	// asked is when the audit under way began, or zero.
+	// asked is when the audit that is under way, or waits for its turn, fell due. Otherwise it is zero.
 	asked time.Time
 }
 
@@ -187,7 +187,7 @@ func recordPath(dir string, id volume.ID) string {
 }
 
 func recorded(dir string) (ids []volume.ID) {
-	files, _ := os.ReadDir(dir) // then there are none to fall back on
+	files, _ := os.ReadDir(dir) // then there are none
 	for _, f := range files {
 		name, isRecord := strings.CutSuffix(f.Name(), recordSuffix)
 		if tenant, name, ok := strings.Cut(name, "@"); ok && isRecord {

@@ -43,6 +43,8 @@ type Config struct {
 	Client Lender
 	// Volumes is asked again and again.
 	Volumes func(context.Context, *client.Client) ([]*client.Volume, error)
+	// Wanted says whether a volume that an earlier run has watched is still to be.
+	Wanted func(volume.ID) bool
 	// Audit must have a Walk.
 	Audit       client.AuditOptions
 	SilentAfter time.Duration
@@ -117,7 +119,8 @@ func (w *Watch) Run(ctx context.Context) error {
 	return nil
 }
 
-// discover falls back on the volumes that have a history if it starts without the KMC.
+// discover includes, at the start, the volumes that have a history. The KMC may be down, or a
+// grant may have ended, and a restart must not hide that.
 func (w *Watch) discover(ctx context.Context) (ids []volume.ID, _ error) {
 	err := w.Client(func(c *client.Client) error {
 		volumes, err := w.Volumes(ctx, c)
@@ -126,8 +129,13 @@ func (w *Watch) discover(ctx context.Context) (ids []volume.ID, _ error) {
 		}
 		return err
 	})
-	if err != nil && !w.ready.Load() {
-		ids = recorded(w.Dir)
+	if w.ready.Load() {
+		return ids, err
+	}
+	for _, id := range recorded(w.Dir) {
+		if w.Wanted(id) {
+			ids = append(ids, id)
+		}
 	}
 	return ids, err
 }
@@ -171,6 +179,11 @@ func (w *Watch) follow(ctx context.Context, t *target) {
 			return
 		case <-time.After(wait):
 		}
+		// The wait for a turn counts, or a server that stalls on a few volumes would keep the rest "intact".
+		w.update(t, func(r *record) bool {
+			r.asked = time.Now()
+			return false
+		})
 		if w.turns.Acquire(ctx, 1) == nil {
 			w.audit(ctx, t)
 			w.turns.Release(1)
@@ -181,7 +194,6 @@ func (w *Watch) follow(ctx context.Context, t *target) {
 func (w *Watch) audit(ctx context.Context, t *target) {
 	options, began := w.Audit, time.Now()
 	options.Evidence = strings.TrimSuffix(t.file, recordSuffix) + ".evidence"
-	w.update(t, func(r *record) bool { r.asked = began; return false })
 	var result *client.AuditResult
 	err := w.Client(func(c *client.Client) (err error) {
 		began = time.Now()

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/shuffle"
@@ -27,7 +28,7 @@ type Coverage struct {
 	Began                   time.Time
 	// Completed is when the last whole pass ended, or zero.
 	Completed time.Time
-	// Behind says that the budget is too small for the period.
+	// Behind says that the budget is too small for the period, or for the time that a version is kept.
 	Behind bool
 }
 
@@ -38,6 +39,10 @@ type walkState struct {
 	Total     uint64    `json:"total"`
 	Began     time.Time `json:"began"`
 	Completed time.Time `json:"completed,omitzero"`
+	// Restarted is when the pass began again, because its version had expired. It must then end
+	// by Deadline, before the same happens to the next.
+	Restarted time.Time `json:"restarted,omitzero"`
+	Deadline  time.Time `json:"deadline,omitzero"`
 	// Older is nil until it has been counted. Covered and Total don't include it.
 	Older *olderWalk `json:"older,omitempty"`
 }
@@ -69,8 +74,12 @@ func (w *Walk) checkBudget(head *volume.SignedHead, samples int) error {
 }
 
 // due returns the share that ends the pass in time, if the next audits come no later than promised.
-func (w *Walk) due(left uint64, began time.Time) uint64 {
-	turns := uint64(max(1, (w.Period-time.Since(began))/max(w.Every, 1)))
+func (w *Walk) due(left uint64, pass *walkState) uint64 {
+	remaining := w.Period - time.Since(pass.Began)
+	if !pass.Deadline.IsZero() {
+		remaining = min(remaining, time.Until(pass.Deadline))
+	}
+	turns := uint64(max(1, remaining/max(w.Every, 1)))
 	return (left + turns - 1) / turns
 }
 
@@ -113,8 +122,8 @@ func (a *audit) walk(s *session, head *volume.SignedHead) error {
 func (a *audit) shares(w *walkState, head *volume.SignedHead, isSmall bool) (own, older uint64, behind bool) {
 	walk := a.options.Walk
 	olderLeft := w.Older.Total - w.Older.Covered
-	own = walk.due(w.Total-w.Covered, w.Began)
-	older = walk.due(olderLeft, w.Began)
+	own = walk.due(w.Total-w.Covered, w)
+	older = walk.due(olderLeft, w)
 	if w.Older.Version != 0 { // a healed node can bring more to light than was counted
 		older = max(older, 1)
 	}
@@ -131,7 +140,7 @@ func (a *audit) shares(w *walkState, head *volume.SignedHead, isSmall bool) (own
 }
 
 // nextPass returns the pass under way, or a new one. If the version of a pass has expired,
-// it begins again with the latest, in the time that is left.
+// it begins again with the latest: positions in one version say nothing of another.
 func nextPass(old *walkState, head *volume.SignedHead) *walkState {
 	w := &walkState{Key: challenge.NewSeed(), Version: head.Version, Total: head.Catalog.Blocks + head.Catalog.Small, Began: time.Now()}
 	switch {
@@ -139,7 +148,12 @@ func nextPass(old *walkState, head *volume.SignedHead) *walkState {
 	case old.isOver():
 		w.Completed = old.Completed
 	case old.Version > head.Version || !head.Kept.Has(old.Version):
-		w.Completed, w.Began = old.Completed, old.Began
+		w.Completed = old.Completed
+		w.Began = old.Began
+		w.Restarted = time.Now()
+		// The next version may go a little sooner, so a third of the time is left spare.
+		lasted := w.Restarted.Sub(cmp.Or(old.Restarted, old.Began))
+		w.Deadline = w.Restarted.Add(lasted / 3 * 2)
 	default:
 		*w = *old
 	}

@@ -120,3 +120,24 @@ func TestAWalkDoesNotCountAShareThatBrokeOff(t *testing.T) {
 		t.Errorf("got %+v", c)
 	}
 }
+
+// The period alone would spread a pass over a thousand audits, and a version is kept for five.
+func TestAWalkOutrunsTheExpiryOfVersions(t *testing.T) {
+	for budget, isEnough := range map[uint64]bool{100: true, 5: false} {
+		t.Run(fmt.Sprint(budget), func(t *testing.T) {
+			f := setUp(t)
+			f.put("big", random(1, 40*block))
+			f.keepOnly(5)
+			options := walking(budget)
+			options.Walk.Period = 1000 * options.Walk.Every
+			var coverage *client.Coverage
+			for i := range 7 {
+				coverage = f.requireVerdict(client.Intact, options).Coverage
+				f.put("note", []byte{byte(i)})
+			}
+			if coverage.Completed.IsZero() == isEnough || coverage.Behind == isEnough {
+				t.Errorf("got %+v", coverage)
+			}
+		})
+	}
+}
