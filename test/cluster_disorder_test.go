@@ -174,3 +174,116 @@ func TestACheckEndsWhileEtcdIsLostAndTheKMCIsDown(t *testing.T) {
 	defer cancel()
 	s.says(requireExit(t, 3, s.Operator(ctx, "check", "--json")), `"verdict":"rollback"`)
 }
+
+// The snapshot does not know that node-3 has taken over from node-1. The agent does.
+func TestNothingIsGivenUpWhileARememberedHolderIsAway(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	snapshot := s.saveEtcd()
+	s.replaceWithNew("node-1")
+	s.awaitProof()
+	survivor := s.Node("node-3")
+	survivor.Kill()
+	s.loseEtcdAnd(snapshot, s.Nodes[:2]...)
+	s.startEmpty(s.Nodes[:2]...)
+	s.awaitRollback()
+	s.says(s.agent(4, "recover", "--adopt"), "away (node-3)")
+
+	s.start(survivor)
+	s.awaitStatus("piece 1  node-3")
+	s.awaitProof()
+	s.requireFiles()
+}
+
+// node-2 misses that node-3 takes over from node-1, and the restored etcd then has a handover of its own.
+func TestANodeKeepsItsPieceUntilTheHolderHasIt(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	snapshot := s.saveEtcd()
+	s.Nodes[1].Kill()
+	s.replaceWithNew("node-1")
+	survivor := s.Node("node-3")
+	survivor.Kill()
+	s.loseEtcdAnd(snapshot, s.Nodes[0])
+	s.start(s.Nodes[1])
+	s.replaceWithNew("node-2")
+	Check(t, s.Node("node-4").Destroy())
+
+	s.start(survivor)
+	Eventually(t, "node-3 says that it keeps its piece", func() bool {
+		return strings.Contains(survivor.Log(), "'css cluster replace node-1 node-3' uses this copy")
+	})
+	s.operator(0, "replace", "node-1", "node-3")
+	s.requireFiles()
+}
+
+func TestARecoveryWithoutLossExpiresNothing(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	s.agent(0, "retention", "--keep-versions", "2")
+	first := s.image
+	s.change(2)
+	s.loseEtcdAnd("")
+	s.awaitRollback()
+	s.recoverWithoutLoss()
+	s.agent(0, "gc")
+	s.image = first
+	s.requireFiles("--version", "1")
+}
+
+// giveUp repeats the command until the nodes have told etcd that they are behind.
+func (s *spread) giveUp() {
+	s.t.Helper()
+	Eventually(s.t, "the version is given up", func() bool {
+		time.Sleep(100 * time.Millisecond)
+		return s.Operator(s.t.Context(), "give-up", "acme/default").Run() == nil
+	})
+}
+
+// The KMC is down, and the only node that has version 2 is then lost together with its writer.
+func TestAVersionThatOnlyEtcdKnowsIsGivenUp(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	s.says(s.operator(1, "give-up", "acme/default"), "enough for the others")
+	s.says(s.operator(1, "give-up", "acme/other"), "no version")
+	s.operator(2, "give-up", "default")
+	first := s.image
+	writer := s.withoutPin()
+	s.agent(0, "ls", writer)
+	s.Nodes[0].Kill()
+	s.KMC.Kill()
+	s.change(2, writer)
+	Check(t, s.Nodes[1].Destroy())
+	Check(t, s.KMC.Start(t.Context()))
+	s.start(s.Nodes[0])
+	s.awaitStatus("node-2  down")
+	s.says(s.operator(1, "give-up", "acme/default"), "node-2 is down")
+
+	s.startEmpty(s.Nodes[1])
+	s.says(s.agent(4, "rm", "d/etc/0"), "css cluster give-up acme/default")
+	s.giveUp()
+	s.recoverWithoutLoss()
+	s.awaitProof()
+	s.image = first
+	s.requireFiles()
+	s.agent(0, "rm", "d/etc/0")
+}
+
+// The nodes are restored to version 1. The KMC has version 2, and etcd version 3.
+func TestARecoveryNamesTheHeadOfEtcdThatIsInItsWay(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	first := s.image
+	writer := s.withoutPin()
+	var restore func()
+	s.offline(func() { restore = copyOf(t, s.Nodes[0].Dir, s.Nodes[1].Dir) })
+	s.awaitProof()
+	s.change(2, writer)
+	s.KMC.Kill()
+	s.change(3, writer)
+	Check(t, s.KMC.Start(t.Context()))
+	s.offline(restore)
+	s.awaitRollback()
+	s.says(s.agent(4, "recover", "--adopt"), "css cluster give-up acme/default")
+
+	s.giveUp()
+	s.agent(0, "recover", "--adopt")
+	s.awaitProof()
+	s.image = first
+	s.requireFiles()
+}

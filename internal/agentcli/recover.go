@@ -69,10 +69,11 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 		RolledBack  bool          `json:"rolled_back"`
 		Offered     uint64        `json:"offered_version"`
 		Lost        []versionJSON `json:"lost"`
+		Replaced    []versionJSON `json:"replaced,omitempty"`
 		BytesSent   uint64        `json:"bytes_sent"`
 		Committed   bool          `json:"committed"`
 		WouldCommit uint64        `json:"would_commit,omitempty"`
-	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), put.BytesSent, r.RolledBack && r.Version != 0, r.WouldCommit}, func(w io.Writer) {
+	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), versionsInJSON(r.Replaced), put.BytesSent, r.RolledBack && r.Version != 0, r.WouldCommit}, func(w io.Writer) {
 		if !r.RolledBack {
 			fmt.Fprintf(w, "there is no rollback: the server has the latest version of the volume %s\n", a.volume)
 			return
@@ -88,6 +89,10 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 			printVersions(w, r.Lost, "")
 		} else {
 			fmt.Fprintln(w, "only etcd was rolled back, and no version is lost")
+		}
+		if len(r.Replaced) > 0 {
+			fmt.Fprintln(w, "it has since acknowledged these, of which a recovery keeps only the files of the last:")
+			printVersions(w, r.Replaced, "")
 		}
 		switch {
 		case r.WouldCommit != 0:

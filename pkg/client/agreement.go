@@ -38,9 +38,35 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 	case !reached && (all || etcdLacks):
 		return longest, nil //nolint:nilerr // the caller names the rollback, by the heads that this history lacks
 	case !agreed || best.version() < versionOf(newest) || decided && !all:
-		return nil, errorf(ErrUnreachable, "too few nodes with the latest version of the volume %s answer: %s", s.id.Volume, cmp.Or(listOf(s.absences()), "the others are catching up"))
+		return nil, s.latestOutOfReach()
 	}
 	return best, nil
+}
+
+func (s *session) latestOutOfReach() error {
+	return errorf(ErrUnreachable, "too few nodes with the latest version of the volume %s answer: %s; if those that had it are lost for good, the operator runs 'css cluster give-up %s'",
+		s.id.Volume, cmp.Or(listOf(s.absences()), "the others are catching up"), s.id.Path())
+}
+
+// mostVouchFor reports whether head is the latest of most servers, or etcd's by their word.
+func (s *session) mostVouchFor(head *volume.SignedHead) bool {
+	return s.most(func(l *server) bool {
+		isLatest := len(l.latest.heads) > 0 && l.latest.last().Hash == head.Hash
+		return isLatest || bytes.Equal(l.decision.GetHash(), head.Hash[:])
+	})
+}
+
+// checkEtcdAhead returns an error if etcd has chosen a head that is neither in the history nor
+// one of the lost. No version can follow it until some nodes give it, or it is given up.
+func (s *session) checkEtcdAhead(lost []*volume.SignedHead) error {
+	isAhead := s.most(func(l *server) bool {
+		isChosen := func(head *volume.SignedHead) bool { return bytes.Equal(l.decision.GetHash(), head.Hash[:]) }
+		return l.decision.GetVersion() > s.history.version() && !slices.ContainsFunc(lost, isChosen)
+	})
+	if isAhead {
+		return s.latestOutOfReach()
+	}
+	return nil
 }
 
 // forReading returns a copy of v for an operation that neither writes nor gives a verdict.

@@ -109,6 +109,8 @@ func (a *audit) sumUp(s *session, audits []*audit, errs []error) error {
 	cluster := &ClusterResult{Shards: Shards(s.shards), Spare: -s.shards.Data}
 	r := AuditResult{Cluster: cluster, Complete: true}
 	failures := map[Verdict][]error{}
+	a.version = cmp.Or(a.options.Version, s.head.Version)
+	a.blameVersion(audits, errs)
 	for piece, n := range audits {
 		cluster.Nodes = append(cluster.Nodes, n.nodeResult(errs[piece]))
 		if r.absorb(n); errs[piece] == nil {
@@ -118,7 +120,6 @@ func (a *audit) sumUp(s *session, audits []*audit, errs []error) error {
 		failures[verdictOf(errs[piece])] = append(failures[verdictOf(errs[piece])], errs[piece])
 	}
 	a.result = r
-	a.version = cmp.Or(a.options.Version, s.head.Version)
 	a.promoteEvidence()
 	switch {
 	case len(failures[Rollback]) > 0:
@@ -131,6 +132,23 @@ func (a *audit) sumUp(s *session, audits []*audit, errs []error) error {
 		return errorf(ErrUnreachable, "%d of the %d nodes are unverified: %s", len(audits)-len(failures[Intact]), len(audits), listOf(append(failures[Unreachable], failures[""]...)))
 	}
 	return nil
+}
+
+// blameVersion names the latest version that any node has failed on. A challenge that was put
+// again may be for an earlier one than was asked for, and its damage then says which.
+func (a *audit) blameVersion(audits []*audit, errs []error) {
+	for piece, n := range audits {
+		if verdictOf(errs[piece]) == Damaged {
+			a.blamed = max(a.blamed, cmp.Or(n.blamed, a.version))
+		}
+	}
+	for _, n := range audits {
+		for i, d := range n.result.Damage {
+			if lacksVersions(d) && n.blamed != 0 && n.blamed != a.blamed {
+				n.result.Damage[i].Versions = versionSetOf(n.blamed)
+			}
+		}
+	}
 }
 
 func (a *audit) nodeResult(err error) NodeResult {

@@ -257,7 +257,7 @@ func (a *audit) traceDamage(s *session, names []string) {
 		return
 	}
 	t := newTracer(s.nodes, a.server.piece, names)
-	damage, err := a.trace(s, t)
+	damage, isWhole, err := a.trace(s, t)
 	if err != nil {
 		a.client.options.Warn(fmt.Errorf("the damage may be in more versions than are named: %w", err))
 		return
@@ -265,14 +265,14 @@ func (a *audit) traceDamage(s *session, names []string) {
 	if len(damage) > 0 { // or else all of them have just expired
 		a.result.Damage = damage
 		a.result.Truncated = a.result.Truncated || t.truncated
-		a.traced = len(names) == 0 && !a.result.Truncated
+		a.traced = isWhole && len(names) == 0 && !a.result.Truncated
 	}
 }
 
-func (a *audit) trace(s *session, t *tracer) ([]Damage, error) {
+func (a *audit) trace(s *session, t *tracer) (_ []Damage, isWhole bool, _ error) {
 	heads, err := keptHeads(s, s.head.Version)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	for _, d := range a.result.Damage {
 		for _, version := range d.Versions.List() {
@@ -281,19 +281,20 @@ func (a *audit) trace(s *session, t *tracer) ([]Damage, error) {
 				continue
 			}
 			if err := t.mark(head, d); err != nil {
-				return nil, err
+				return nil, false, err
 			}
 		}
 	}
 	for _, head := range heads {
 		if err := t.search(head); err != nil {
-			return nil, err
+			return nil, false, err
 		}
 	}
+	isWhole = t.addUnmarked()
 	// A version that was collected during the search has lost its nodes by right.
 	latest, err := a.latestOffered(s)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	return t.result(latest.Kept), nil
+	return t.result(latest.Kept), isWhole, nil
 }

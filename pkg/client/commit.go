@@ -127,6 +127,9 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	}
 	switch {
 	case versionOf(s.head) < refused.Version:
+		if err := s.checkEtcdAhead(nil); err != nil {
+			return err
+		}
 		return fmt.Errorf("%s refuses version %d, but shows no other", s.peer(), refused.Version)
 	case s.history.has(refused): // the edit must not be made twice
 		return errorf(ErrUnreachable, "%s has refused version %d and yet stored it; audit it before you rely on it", s.peer(), refused.Version)

@@ -2,7 +2,9 @@ package client
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/pki"
@@ -21,12 +23,13 @@ func (s *session) refresh(version uint64) error {
 	// This comes first, because the server may stall until the agent is killed.
 	s.keepWitnessed(&s.state, a.kmc)
 	err = s.followServer(a, version)
-	if err == nil {
-		err = s.checkEarlier(a.earlier)
-	} else {
-		s.publishPin(a)
+	if errors.Is(err, errElsewhere) && s.byNumber {
+		// Two agents have each begun a volume of this name. What this one stored must stay within reach.
+		s.client.options.Warn(err)
+		return nil
 	}
 	if err != nil {
+		s.publishPin(a)
 		if len(known) > 0 { // an operation that is under way must not go on with a refused history
 			s.history = known
 			s.head = known.latest()
@@ -34,6 +37,7 @@ func (s *session) refresh(version uint64) error {
 		return err
 	}
 	s.dropWitnessed(&s.state)
+	s.rememberHolders()
 	return s.publish(s.history)
 }
 
@@ -64,7 +68,7 @@ func (s *session) readAnchors() (a anchors, err error) {
 // followServer fetches the server's history, checks it against the anchors, and pins its end.
 func (s *session) followServer(a anchors, version uint64) (err error) {
 	if s.servers == nil {
-		if err := s.connect(cmp.Or(a.newest(), latestOf(a.all()...))); err != nil {
+		if err := s.connect(cmp.Or(a.pin, a.kmc.head, latestOf(a.all()...))); err != nil {
 			return err
 		}
 	}
@@ -80,9 +84,12 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 		return err
 	}
 	if err := s.checkDescent(s.history, a.kmc.head, "the KMC"); err != nil {
-		if !s.answersFor(a.kmc.server) {
-			return s.elsewhere(a.kmc.server)
+		if !s.answersFor(a.kmc) {
+			return s.elsewhere(a, a.kmc.server)
 		}
+		return err
+	}
+	if err := s.checkEarlier(a); err != nil {
 		return err
 	}
 	if s.head == nil {
@@ -98,17 +105,18 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 }
 
 // checkEarlier holds the server to the heads that the KMC once showed, whatever that shows now.
-func (s *session) checkEarlier(kept []acknowledgement) error {
-	for _, earlier := range kept {
+func (s *session) checkEarlier(a anchors) error {
+	for _, earlier := range a.earlier {
 		err := s.checkDescent(s.history, earlier.head, "this agent")
 		if err == nil {
 			continue
 		}
-		if !s.answersFor(earlier.server) {
-			return s.elsewhere(earlier.server)
+		if !s.answersFor(earlier) {
+			return s.elsewhere(a, earlier.server)
 		}
-		if s.head != nil { // a recovery in this session must know it as one of the heads to give up
-			s.state.witness(witnessedHead{s.head.Bytes, s.history[len(s.history)-1].receipt})
+		if s.head != nil && s.mostVouchFor(s.head) { // the server has acknowledged both histories
+			s.logHeads(s.history.after(a.pin))
+			s.keepWitnessed(&s.state, acknowledgement{head: s.head, receipt: s.history[len(s.history)-1].receipt})
 		}
 		s.pinWitnessed(&s.state, earlier)
 		return err
@@ -116,7 +124,14 @@ func (s *session) checkEarlier(kept []acknowledgement) error {
 	return nil
 }
 
-func (s *session) elsewhere(home pki.Party) error {
+// errElsewhere says that the server has the pin, and the KMC a head that another server has acknowledged.
+var errElsewhere = errors.New("the volume is on another server")
+
+func (s *session) elsewhere(a anchors, home pki.Party) error {
+	if a.pin != nil && s.history.has(a.pin) {
+		return errorf(errElsewhere, "%v has acknowledged a volume %s, and this agent has used another of that name on %s; "+
+			"read its files with 'tvm-agent get --version %d', and store them in another --volume", home, s.id.Volume, s.peer(), a.pin.Version)
+	}
 	// An etcd that was lost lists only the nodes that have joined again, so home may be of this cluster.
 	if s.shards.Spread() && s.guide != nil {
 		return errorf(ErrUnreachable, "no node that is up knows the volume %s, or %v, which has acknowledged it; "+
@@ -130,8 +145,8 @@ func (s *session) elsewhere(home pki.Party) error {
 // offers, which would make an anchor of the server's own word.
 func (s *session) checkWithoutAnchor() error {
 	if s.head == nil {
-		existed, err := s.existedAtEnrolment()
-		if err != nil || !existed {
+		existing, err := s.client.volumesAtEnrolment()
+		if err != nil || !slices.Contains(existing, s.id.Volume) {
 			return err
 		}
 		return s.absenceUnconfirmed()
@@ -147,12 +162,15 @@ func (s *session) checkWithoutAnchor() error {
 		s.peer(), s.head.Version, s.id.Volume, next, s.kmcErr)
 }
 
-// answersFor reports whether the session's servers are to blame for what home has acknowledged.
-func (s *session) answersFor(home pki.Party) bool {
-	if s.shards.Spread() {
-		return len(s.servers) > 0 || s.client.readDirectory()[home.Name] != ""
+// answersFor reports whether the session's servers are to blame for lacking an acknowledged head.
+func (s *session) answersFor(known acknowledgement) bool {
+	if known.head.Params.Shards != s.shards { // they never change, so it is of another volume
+		return false
 	}
-	return home == s.servers[0].Party
+	if s.shards.Spread() {
+		return len(s.servers) > 0 || s.client.readDirectory()[known.server.Name] != ""
+	}
+	return known.server == s.servers[0].Party
 }
 
 // checkDescent checks that the history contains a head that witness holds a receipt for.

@@ -49,25 +49,6 @@ func (c *Client) Grants(ctx context.Context) ([]Grant, error) {
 	return grants, err
 }
 
-// Volumes returns a tenant's volumes, or those that an auditor has a grant for, as the KMC knows them.
-func (c *Client) Volumes(ctx context.Context) (volumes []*Volume, _ error) {
-	if c.IsAuditor() {
-		grants, err := c.Grants(ctx)
-		for _, g := range grants {
-			volumes = append(volumes, c.VolumeOf(g.Tenant, g.Volume))
-		}
-		return volumes, err
-	}
-	err := c.callKMC(ctx, func(ctx context.Context) error {
-		resp, err := c.kmc.ListVolumes(ctx, &pb.ListVolumesRequest{})
-		for _, name := range resp.GetVolumes() {
-			volumes = append(volumes, c.Volume(name))
-		}
-		return err
-	})
-	return volumes, err
-}
-
 // Grant lets an auditor audit the volume until expires, in place of any earlier grant.
 func (v *Volume) Grant(ctx context.Context, auditor string, expires time.Time) error {
 	if !expires.After(time.Now()) {

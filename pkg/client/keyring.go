@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/seal"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
@@ -72,6 +75,9 @@ func (c *Client) fetchKeys(ctx context.Context, tenant string) (*keyring, error)
 	ctx, cancel := context.WithTimeout(ctx, min(kmcWait, c.options.Timeout))
 	defer cancel()
 	resp, err := c.kmc.GetTenantKeys(ctx, &pb.GetTenantKeysRequest{Tenant: tenant})
+	if status.Code(err) == codes.NotFound { // an audit would take that code for a server's denial
+		return nil, errorf(ErrUnreachable, "the KMC has no keys of the tenant %s; if it was restored from a backup, enrol an agent of the tenant again", tenant)
+	}
 	if err != nil {
 		return nil, transport.Explain("the KMC, which has the tenant's keys", err)
 	}

@@ -2,6 +2,7 @@ package client
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -24,9 +25,13 @@ func fetchOffers(s *session) (history, offers, error) {
 		return h, offers{}, err
 	}
 	if len(s.servers) == 0 {
+		if len(s.state.Holders) == 0 {
+			s.client.options.Warn(fmt.Errorf("no node that is up knows the volume %s, and this agent does not know which nodes had it; "+
+				"start every node that has its disk before you give any version up", s.id.Volume))
+		}
 		return nil, offers{away: formerHolders(s), need: s.shards.ToRead()}, nil
 	}
-	o := offers{histories: make([]history, len(s.servers)), need: s.shards.ToRead()}
+	o := offers{histories: make([]history, len(s.servers)), away: formerHolders(s), need: s.shards.ToRead()}
 	err := s.eachSoon(1, func(l *server) (err error) {
 		o.histories[l.piece], err = s.historyOf(l, 1)
 		return err
@@ -49,27 +54,27 @@ func fetchOffers(s *session) (history, offers, error) {
 	return o.extend(agreed), o, nil
 }
 
-// formerHolders is for a volume that the cluster has forgotten. It returns the nodes that had
-// it, except those that now say that they have nothing of it.
+// formerHolders returns the nodes that had the volume when this agent last used it, that the
+// cluster does not name now, and that may still have it.
 func formerHolders(s *session) (names []string) {
-	if len(s.state.Holders) == 0 {
-		s.client.options.Warn(fmt.Errorf("no node that is up knows the volume %s, and this agent does not know which nodes had it; "+
-			"start every node that has its disk before you give any version up", s.id.Volume))
-		return nil
-	}
 	addresses := s.client.readDirectory()
-	links := make([]*link, len(s.state.Holders))
-	for i, name := range s.state.Holders {
-		links[i] = s.dial(nodeAt(name, addresses[name]))
+	var links []*link
+	for _, name := range s.state.Holders {
+		if !slices.ContainsFunc(s.servers, func(l *server) bool { return l.Name == name }) {
+			links = append(links, s.dial(nodeAt(name, addresses[name])))
+		}
 	}
 	answers := make([]*pb.GetPlacementResponse, len(links))
 	errs := together(links, s.client.options.NodeTimeout, func(i int) (err error) {
 		answers[i], err = links[i].cluster.GetPlacement(links[i].ctx, &pb.GetPlacementRequest{Volume: s.ref})
 		return err
 	})
-	for i, name := range s.state.Holders {
-		if errs[i] != nil || len(answers[i].GetHolders()) > 0 {
-			names = append(names, name)
+	for i, l := range links {
+		// One that has just come back names itself, or knows a volume that the others have forgotten.
+		holders := answers[i].GetHolders()
+		namesItself := slices.ContainsFunc(holders, func(h *pb.Holder) bool { return h.GetName() == l.Name })
+		if errs[i] != nil || namesItself || len(s.servers) == 0 && len(holders) > 0 {
+			names = append(names, l.Name)
 		}
 	}
 	return names

@@ -221,10 +221,26 @@ func (s *session) adopt(answers []*pb.GetPlacementResponse) bool {
 		}
 		s.servers = append(s.servers, &server{link: s.dial(nodeAt(name, address)), piece: piece, checks: placement.GetHolders()[piece]})
 	}
-	if !slices.Equal(names, s.state.Holders) {
-		s.note(func(st *state) { st.Holders = names })
+	if len(s.state.Holders) == 0 {
+		s.rememberHolders()
 	}
 	return true
+}
+
+// rememberHolders waits, if others are on record, until these have shown the latest version. An
+// etcd that was restored may name former holders, and a recovery must still ask for the true ones.
+func (s *session) rememberHolders() {
+	if !s.shards.Spread() || len(s.servers) == 0 {
+		return
+	}
+	var names []string
+	for _, l := range s.servers {
+		names = append(names, l.Name)
+	}
+	if !slices.Equal(names, s.state.Holders) {
+		s.state.Holders = names
+		s.note(func(st *state) { st.Holders = names })
+	}
 }
 
 // place has the cluster choose the nodes of a volume that has no version there.

@@ -39,7 +39,10 @@ type RecoverResult struct {
 	Offered Version
 	// Lost are the versions that the server acknowledged and does not have.
 	Lost []Version
-	Put  *PutResult
+	// Replaced are versions that the server has acknowledged since, under the numbers of the lost
+	// ones or after them. A recovery keeps only the files of the last.
+	Replaced []Version
+	Put      *PutResult
 	// WouldCommit is the number of the version that a dry run has left unmade. It is zero if
 	// the recovery would have been refused.
 	WouldCommit uint64
@@ -50,7 +53,7 @@ type RecoverResult struct {
 // Other agents accept it as they would any version. It needs the KMC.
 //
 // It refuses, with the result and an error that wraps ErrRollback, unless Adopt is set
-// or Source covers every name that the lost versions changed. If only a cluster's etcd was
+// or Source covers every name that the lost versions changed and none is replaced. If only a cluster's etcd was
 // rolled back, nothing is lost, and it needs neither. After a dry run the rollback is still
 // there, so that too ends with the result and such an error.
 func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverResult, error) {
@@ -85,7 +88,10 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 	if err != nil {
 		return err
 	}
-	r.describe(s.recovery.offered, lost)
+	r.describe(s.recovery, lost)
+	if err := s.checkEtcdAhead(s.recovery.missing); err != nil {
+		return err
+	}
 	if err := s.checkConsent(lost, p, options); err != nil {
 		return err
 	}
@@ -115,12 +121,16 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 	return err
 }
 
-func (r *RecoverResult) describe(offered *volume.SignedHead, lost []*volume.SignedHead) {
-	if r.RolledBack = true; offered != nil {
-		r.Offered = describeVersion(offered, true)
+func (r *RecoverResult) describe(planned *recovery, lost []*volume.SignedHead) {
+	r.RolledBack = true
+	if planned.offered != nil {
+		r.Offered = describeVersion(planned.offered, true)
 	}
 	for _, head := range lost {
 		r.Lost = append(r.Lost, describeVersion(head, false))
+	}
+	for _, head := range planned.replaced {
+		r.Replaced = append(r.Replaced, describeVersion(head, false))
 	}
 }
 
@@ -131,6 +141,8 @@ type recovery struct {
 	offers  offers
 	// missing leads from the last head that the server shares up to the session's head.
 	missing []*volume.SignedHead
+	// replaced are the server's own heads after that shared one.
+	replaced []*volume.SignedHead
 	// forgotten says that versions are lost whose heads neither the agent nor the KMC has.
 	forgotten bool
 }
@@ -180,8 +192,11 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		r.forgotten = r.forgotten || !linked
 		lost = slices.Concat(lost, slices.DeleteFunc(chain, func(h *volume.SignedHead) bool { return slices.Contains(lost, h) }))
 	}
-	if s.head, s.recovery = r.offered, r; len(r.missing) > 0 {
+	s.recovery = r
+	s.head = r.offered
+	if len(r.missing) > 0 {
 		s.head = r.missing[len(r.missing)-1]
+		r.replaced = s.history.after(s.history.at(r.missing[0].Version - 1))
 	}
 	// A server's latest version only ever rises, so that a lower one proves a rollback.
 	for len(r.missing) > 0 && r.offered != nil && s.head.Version < r.offered.Version {
@@ -299,8 +314,12 @@ func (s *session) proposeRecovery(l *server, last *pb.CommitRequest) (*pb.Endors
 
 // endRecovery pins the new head in place of any other, and brings the KMC up to date.
 func (s *session) endRecovery(p page) error {
+	// The new head may be on another history than the old pin, and publishPin needs its ancestors.
+	logged := s.loggedHeads()
+	chain := slices.Concat(s.history.after(nil), s.recovery.missing, p.heads)
+	unlogged := slices.DeleteFunc(chain, func(head *volume.SignedHead) bool { return logged[head.Hash] != nil })
 	err := s.updateState(func(st *state) error {
-		s.logHeads(p.heads)
+		s.logHeads(unlogged)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
 		st.dropWitnessed(&s.state)
 		st.Recoveries++

@@ -24,6 +24,10 @@ func (s *session) checkConsent(lost []*volume.SignedHead, p *put, options Recove
 		return errorf(ErrRollback, "%w: nothing was changed; more versions may be lost than are listed, and neither this agent nor the KMC knows what they changed; "+
 			"recover on the agent that wrote them, or give them up with --adopt", ErrRollback)
 	}
+	if replaced := s.recovery.replaced; len(replaced) > 0 {
+		return errorf(ErrRollback, "%w: nothing was changed; %s has been written to since, and a recovery gives up its versions from %d on, except for the files of the last; "+
+			"go on with --adopt if that may happen", ErrRollback, s.peer(), replaced[0].Version)
+	}
 	if len(lost) > 0 {
 		if err := checkCovered(lost, p, options.Source); err != nil {
 			return err

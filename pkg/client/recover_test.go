@@ -138,3 +138,28 @@ func TestRecoverRefusesASourceThatLacksALostFile(t *testing.T) {
 	Must(f.Recover(t.Context(), client.RecoverOptions{Source: whole, Name: "d"}))
 	f.requireContent("d/logs/lost.log", 0, []byte("lost"))
 }
+
+func TestRecoverNamesTheServersOwnVersionsThatItReplaces(t *testing.T) {
+	f := setUp(t)
+	f.put("first", nil)
+	other := f.newAgent(t)
+	other.requireVerdict(client.Intact, full)
+	rollBack := f.backUp()
+	source := folder(t, map[string][]byte{"a": []byte("a")})
+	f.putPath(source, "d")
+	rollBack()
+	Check(t, f.KMC.Stop())
+	other.put("db", []byte("monday"))
+	other.put("db", []byte("tuesday"))
+	Check(t, f.StartKMC(t.Context()))
+
+	a := openAgent(t, other.dir, client.Options{})
+	options := client.RecoverOptions{Source: source, Name: "d"}
+	result, err := a.Recover(t.Context(), options)
+	if !errors.Is(err, client.ErrRollback) || len(result.Replaced) != 2 || result.Replaced[0].Number != 2 {
+		t.Fatalf("got %+v, %v", result, err)
+	}
+	options.Adopt = true
+	Must(a.Recover(t.Context(), options))
+	a.requireContent("db", 0, []byte("tuesday"))
+}

@@ -70,7 +70,7 @@ type state struct {
 	// Reshaped is when the updates that the server has proposed will have been paid for.
 	Reshaped time.Time `json:"reshaped,omitzero"`
 	health
-	// Holders are the nodes of a volume on a cluster, as it last said.
+	// Holders are the nodes of a volume on a cluster, as it said when it last showed the latest version.
 	Holders []string `json:"holders,omitempty"`
 	// Pieces take the place of health there. They don't go by the nodes' names, or a cluster
 	// could shed a suspicion or a debt by naming another node.

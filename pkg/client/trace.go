@@ -27,8 +27,16 @@ type tracer struct {
 	sound map[digest.Hash]bool
 	files map[digest.Hash][]Damage
 
+	// unmarked is the damage whose objects are not known.
+	unmarked []reportedDamage
+
 	found     map[Damage][]uint64
 	truncated bool
+}
+
+type reportedDamage struct {
+	Damage
+	version uint64
 }
 
 func newTracer(nodes *remoteNodes, piece int, names []string) *tracer {
@@ -39,20 +47,31 @@ func newTracer(nodes *remoteNodes, piece int, names []string) *tracer {
 	}
 }
 
-// mark looks up which objects a damaged range of one version stands for. What it can't look
-// up stays as it was reported, so that a server can't take back a loss by hiding the index.
+// mark looks up which objects a damaged range of one version stands for.
 func (t *tracer) mark(head *volume.SignedHead, d Damage) error {
 	d.Versions = ""
-	if d.Reason == challenge.LostIndex {
-		t.note(d, head.Version)
-		return nil
+	if d.Reason != challenge.LostIndex {
+		err := t.markObjects(head, d)
+		if !volume.IsLost(err) {
+			return err
+		}
 	}
-	err := t.markObjects(head, d)
-	if volume.IsLost(err) {
-		t.note(d, head.Version)
-		return nil
+	t.unmarked = append(t.unmarked, reportedDamage{d, head.Version})
+	return nil
+}
+
+// addUnmarked follows the search. Damage that this has not found again stays as it was reported,
+// so that a server can't take a loss back by hiding the index, or by showing it after all. Nobody
+// knows which other versions have such damage, so the trace is then not whole.
+func (t *tracer) addUnmarked() (isWhole bool) {
+	isWhole = true
+	for _, reported := range t.unmarked {
+		if !slices.Contains(t.found[reported.Damage], reported.version) {
+			t.note(reported.Damage, reported.version)
+			isWhole = false
+		}
 	}
-	return err
+	return isWhole
 }
 
 func (t *tracer) markObjects(head *volume.SignedHead, d Damage) error {

@@ -43,6 +43,14 @@ func (t *tally) add(what string) {
 	t.counts[what]++
 }
 
+// Each of these has once shown a fault, and is rare.
+func TestHistoriesThatHaveFailed(t *testing.T) {
+	w := newWorld(t, &tally{counts: map[string]int{}})
+	for _, seed := range []int{6548, 8876} {
+		w.newHistory(seed).play()
+	}
+}
+
 func TestHistories(t *testing.T) {
 	seen := &tally{counts: map[string]int{}}
 	perWorld := min(historiesPerWorld, (*histories+worldsAtOnce-1)/worldsAtOnce)

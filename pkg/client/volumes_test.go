@@ -1,0 +1,98 @@
+package client_test
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
+	"github.com/holdfast-pdp/holdfast/internal/store"
+	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/pkg/client"
+)
+
+func (a *agent) requireVolumes(want ...string) {
+	a.t.Helper()
+	var names []string
+	for _, v := range Must(openAgent(a.t, a.dir, client.Options{}).client.Volumes(a.t.Context())) {
+		names = append(names, v.Name())
+	}
+	if !slices.Equal(names, want) {
+		a.t.Errorf("got the volumes %q, want %q", names, want)
+	}
+}
+
+func TestVolumesThatTheKMCLacksAreListed(t *testing.T) {
+	f := setUp(t)
+	put := func(name string) {
+		Must(f.client.Volume(name).PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks))
+	}
+	put("known")
+	restoreKMC := f.backUpKMC()
+	put("forgotten")
+	newcomer := f.newAgent(t)
+	if _, err := f.client.Volume("typo").Audit(t.Context(), full); !errors.Is(err, client.ErrNotFound) {
+		t.Fatalf("got %v", err)
+	}
+	Check(t, f.KMC.Stop())
+	put("outage")
+	Check(t, f.StartKMC(t.Context()))
+	f.requireVolumes("forgotten", "known", "outage")
+
+	restoreKMC()
+	f.requireVolumes("forgotten", "known", "outage")
+	newcomer.requireVolumes("forgotten", "known")
+}
+
+func TestOneNameOnTwoServersLocksNobodyOut(t *testing.T) {
+	f := setUp(t)
+	Must(f.client.Volume("other").PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks)) // so the server has the keys
+	Check(t, f.KMC.Stop())
+	f.put("file", []byte("acknowledged"))
+	Check(t, f.StartKMC(t.Context()))
+
+	// Another agent of the tenant is on another server. The fixture runs one server at a time.
+	second := t.TempDir()
+	Check(t, store.Create(second))
+	token := Must(pki.ParseToken(Must(f.Token(pki.Party{Role: pki.Server, Name: "second"}))))
+	identity, _, err := transport.Enroll(t.Context(), second, f.KMC.Address, token, nil)
+	Check(t, err)
+	Check(t, identity.Save(second))
+	swapServers := func() {
+		aside := filepath.Join(t.TempDir(), "aside")
+		Check(t, os.Rename(f.CSSDir(), aside))
+		Check(t, os.Rename(second, f.CSSDir()))
+		Check(t, os.Rename(aside, second))
+	}
+	f.offline(swapServers)
+	f.newAgent(t).put("theirs", []byte("theirs"))
+	f.offline(swapServers)
+
+	a := openAgent(t, f.dir, client.Options{})
+	for range 2 {
+		result, err := a.Audit(t.Context(), full)
+		if result != nil || err == nil || !strings.Contains(err.Error(), "get --version 1") {
+			t.Errorf("got %+v, %v", result, err)
+		}
+		a.requireContent("file", 1, []byte("acknowledged"))
+		Check(t, f.KMC.Stop())
+	}
+}
+
+func TestAKMCThatHasForgottenTheTenantAccusesNoServer(t *testing.T) {
+	f := &fixture{Servers: Start(t, store.Options{}), agent: &agent{t: t}}
+	restoreKMC := f.backUpKMC()
+	f.agent = f.newAgent(t)
+	f.put("file", random(1, 4*block))
+	Must(f.newAgent(t).client.RotateKeys(t.Context()))
+	restoreKMC()
+	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Unreachable, full)
+
+	f.newAgent(t) // as the error says
+	Must(f.newAgent(t).client.RotateKeys(t.Context()))
+	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Intact, full)
+}
