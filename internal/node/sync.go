@@ -116,7 +116,7 @@ func (n *Node) adopt(s *share) error {
 	}
 	s.placement, s.piece = next, next.PieceOf(n.name)
 	if latest, _ := s.Latest(); own != nil && s.piece != stored.Piece && latest != nil {
-		s.surplus = &surplusPiece{stored, latest.Version}
+		s.surplus = &surplusPiece{stored, latest}
 		s.piece = store.Gone
 		return nil
 	}
