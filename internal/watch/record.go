@@ -92,9 +92,9 @@ type record struct {
 	History    []point             `json:"history"`
 	// Outbox has the events that the webhook has not taken yet.
 	Outbox []event `json:"outbox,omitempty"`
-
-	// asked is when the audit that is under way, or waits for its turn, fell due. Otherwise it is zero.
-	asked time.Time
+	// Asked is when the first audit that has not ended fell due, or zero. It is stored, so that
+	// a watch which keeps restarting escalates too.
+	Asked time.Time `json:"asked,omitzero"`
 }
 
 type walk struct {
@@ -157,7 +157,7 @@ func (r *record) countUnanswered(state string) (n float64) {
 // escalate reports whether the volume has just become silent: its audits get no answer,
 // or one has not ended.
 func (r *record) escalate(now time.Time, after time.Duration) bool {
-	stuck := !r.asked.IsZero() && now.Sub(r.asked) >= after
+	stuck := !r.Asked.IsZero() && now.Sub(r.Asked) >= after
 	if r.State == silent || !stuck && (r.State != unreachable || now.Sub(r.Heard) < after) {
 		return false
 	}

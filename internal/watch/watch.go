@@ -181,8 +181,11 @@ func (w *Watch) follow(ctx context.Context, t *target) {
 		}
 		// The wait for a turn counts, or a server that stalls on a few volumes would keep the rest "intact".
 		w.update(t, func(r *record) bool {
-			r.asked = time.Now()
-			return false
+			if !r.Asked.IsZero() { // by an earlier run
+				return false
+			}
+			r.Asked = time.Now()
+			return true
 		})
 		if w.turns.Acquire(ctx, 1) == nil {
 			w.audit(ctx, t)
@@ -211,7 +214,7 @@ func (w *Watch) audit(ctx context.Context, t *target) {
 		if audit.Evidence = ""; result.Evidence != "" && p.State != intact {
 			audit.Evidence = w.keepEvidence(r, p, options.Evidence)
 		}
-		r.asked = time.Time{}
+		r.Asked = time.Time{}
 		r.add(p, audit, result)
 		r.escalate(p.Time, w.SilentAfter)
 		return true

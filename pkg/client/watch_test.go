@@ -17,9 +17,8 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
-// watchUntil runs a watch of all volumes until that many of them are in a state.
-func (a *agent) watchUntil(volumes int, state string, silentAfter time.Duration) {
-	a.t.Helper()
+// watchWhile runs a watch of all volumes during a call, which can count those that are in a state.
+func (a *agent) watchWhile(silentAfter time.Duration, during func(count func(state string) int)) {
 	w := Must(watch.Open(watch.Config{
 		Dir:         filepath.Join(a.dir, "watch"),
 		Client:      func(use func(*client.Client) error) error { return use(a.client) },
@@ -37,16 +36,44 @@ func (a *agent) watchUntil(volumes int, state string, silentAfter time.Duration)
 		Check(a.t, <-ended)
 		Check(a.t, w.Close())
 	}()
-	Eventually(a.t, "the volumes are "+state, func() bool {
+	during(func(state string) (found int) {
 		metrics := httptest.NewRecorder()
 		w.Routes().ServeHTTP(metrics, httptest.NewRequestWithContext(ctx, http.MethodGet, "/metrics", nil))
-		found := 0
 		for line := range strings.Lines(metrics.Body.String()) {
 			if strings.HasPrefix(line, `holdfast_watch_state{state="`+state) && strings.HasSuffix(line, " 1\n") {
 				found++
 			}
 		}
-		return found == volumes
+		return found
+	})
+}
+
+// watchUntil runs a watch until that many volumes are in a state.
+func (a *agent) watchUntil(volumes int, state string, silentAfter time.Duration) {
+	a.watchWhile(silentAfter, func(count func(string) int) {
+		Eventually(a.t, "the volumes are "+state, func() bool { return count(state) == volumes })
+	})
+}
+
+func neverAnswering() *cheat {
+	return &cheat{answer: func(ctx context.Context, _ *pb.ProveRequest, _ []byte) ([]byte, error) {
+		<-ctx.Done()
+		return nil, ctx.Err()
+	}}
+}
+
+// No run lasts as long as a volume may go without a verdict.
+func TestAWatchThatKeepsRestartingEscalates(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("x"))
+	f.watchUntil(1, "intact", time.Hour)
+	a := f.through(neverAnswering(), time.Hour)
+	Eventually(t, "the volume is silent", func() (isSilent bool) {
+		a.watchWhile(time.Second, func(count func(string) int) {
+			time.Sleep(400 * time.Millisecond)
+			isSilent = count("silent") == 1
+		})
+		return isSilent
 	})
 }
 
@@ -57,10 +84,7 @@ func TestAWatchEscalatesVolumesThatWaitForTheirTurn(t *testing.T) {
 		Must(f.client.Volume(name).PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks))
 	}
 	f.watchUntil(6, "intact", time.Hour)
-	f.through(&cheat{answer: func(ctx context.Context, _ *pb.ProveRequest, _ []byte) ([]byte, error) {
-		<-ctx.Done()
-		return nil, ctx.Err()
-	}}, time.Hour).watchUntil(6, "silent", 200*time.Millisecond)
+	f.through(neverAnswering(), time.Hour).watchUntil(6, "silent", 200*time.Millisecond)
 }
 
 func TestARestartedWatchShowsThatAGrantHasEnded(t *testing.T) {
