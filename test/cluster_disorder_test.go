@@ -287,3 +287,43 @@ func TestARecoveryNamesTheHeadOfEtcdThatIsInItsWay(t *testing.T) {
 	s.image = first
 	s.requireFiles()
 }
+
+// Two of four nodes have version 2, of which no agent that is left has heard.
+func TestARecoveryGivesUpAVersionThatOnlySomeNodesKnow(t *testing.T) {
+	s := startSpread(t, 4, "3+1")
+	first := s.image
+	writer := s.withoutPin()
+	s.agent(0, "ls", writer)
+	s.Nodes[0].Kill()
+	s.KMC.Kill()
+	s.change(2, writer)
+	Check(t, s.Nodes[1].Destroy())
+	Check(t, s.KMC.Start(t.Context()))
+	s.start(s.Nodes[0])
+	s.startEmpty(s.Nodes[1])
+	s.giveUp()
+	s.says(s.agent(3, "recover"), "--adopt")
+	Eventually(t, "the volume is recovered", func() bool {
+		time.Sleep(200 * time.Millisecond)
+		return s.command("recover", "--adopt").Run() == nil
+	})
+	s.awaitProof()
+	s.image = first
+	s.requireFiles()
+}
+
+// node-1 was replaced while it was down, so it still has its old piece.
+func TestAFormerHolderIsASpareAfterEtcdIsLost(t *testing.T) {
+	s := startSpread(t, 4, "2+2")
+	s.Nodes[0].Kill()
+	s.awaitStatus("node-1  down")
+	s.replaceWithNew("node-1")
+	s.loseEtcdAnd("", s.Nodes[1], s.Nodes[2])
+	s.awaitStatus("etcd has lost version 1")
+	s.start(s.Nodes[0])
+	ctx, cancel := context.WithTimeout(t.Context(), 90*time.Second)
+	defer cancel()
+	requireExit(t, 0, s.Operator(ctx, "replace", "node-2", "node-1"))
+	s.recoverWithoutLoss()
+	s.requireFiles()
+}

@@ -14,8 +14,8 @@ type offers struct {
 	histories []history
 	// away names the nodes that have not answered.
 	away []string
-	// need is how many nodes it takes to read a version.
-	need int
+	// need is how many nodes it takes to read a version, and spare how many a write can do without.
+	need, spare int
 }
 
 // fetchOffers returns the history for a recovery to build on, and what each server has.
@@ -32,6 +32,7 @@ func fetchOffers(s *session) (history, offers, error) {
 		return nil, offers{away: formerHolders(s), need: s.shards.ToRead()}, nil
 	}
 	o := offers{histories: make([]history, len(s.servers)), away: formerHolders(s), need: s.shards.ToRead()}
+	o.spare = len(s.servers) - s.shards.ToWrite()
 	err := s.eachSoon(1, func(l *server) (err error) {
 		o.histories[l.piece], err = s.historyOf(l, 1)
 		return err
@@ -111,6 +112,24 @@ func (o offers) extend(agreed history) history {
 		}
 	}
 	return best
+}
+
+// stranded returns the heads that follow the missing ones, or the offered history, on too few nodes
+// to be read and on too many for a write to do without. Those nodes would refuse another head of the
+// same number, so a recovery must give these up too, although no agent may have heard of them.
+func (o offers) stranded(offered history, missing []*volume.SignedHead) []*volume.SignedHead {
+	last := offered.latest()
+	if len(missing) > 0 {
+		last = missing[len(missing)-1]
+	}
+	var longest []*volume.SignedHead
+	for _, h := range o.histories {
+		later := h.after(last)
+		if h.has(last) && len(later) > len(longest) && o.holders(later[0]) > o.spare {
+			longest = later
+		}
+	}
+	return longest
 }
 
 func (o offers) holders(head *volume.SignedHead) int {

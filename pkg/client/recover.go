@@ -192,6 +192,13 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		r.forgotten = r.forgotten || !linked
 		lost = slices.Concat(lost, slices.DeleteFunc(chain, func(h *volume.SignedHead) bool { return slices.Contains(lost, h) }))
 	}
+	stranded := r.offers.stranded(s.history, r.missing)
+	r.missing = slices.Concat(r.missing, stranded)
+	for _, head := range stranded {
+		if !slices.ContainsFunc(lost, func(other *volume.SignedHead) bool { return other.Hash == head.Hash }) {
+			lost = append(slices.Clip(lost), head)
+		}
+	}
 	s.recovery = r
 	s.head = r.offered
 	if len(r.missing) > 0 {
@@ -259,16 +266,38 @@ func (h history) lacks(head *volume.SignedHead, known map[digest.Hash]*volume.Si
 	return missing, true
 }
 
-// crowdsOut returns the version through which all must expire for one more lost run to fit, or zero.
+// kept returns the versions that are left once the missing ones, which end at latest, are given up.
+// There may be more lost runs than a head can have.
+func (r *recovery) kept(latest *volume.SignedHead) volume.Kept {
+	first := r.missing[0].Version
+	runs := append(slices.Clone(latest.Kept.Lost), volume.Versions{First: first, Last: latest.Version})
+	kept := volume.Kept{Retention: latest.Kept.Retention, Expired: latest.Kept.Expired}
+	// On another history, the server may have let shared versions go, or given them up in a recovery.
+	if r.offered != nil {
+		kept.Expired = max(kept.Expired, min(r.offered.Kept.Expired, first-1))
+		for _, run := range r.offered.Kept.Lost {
+			if run.First < first {
+				runs = append(runs, volume.Versions{First: run.First, Last: min(run.Last, first-1)})
+			}
+		}
+	}
+	slices.SortFunc(runs, func(a, b volume.Versions) int { return cmp.Compare(a.Last, b.Last) })
+	for _, run := range runs {
+		kept.Lose(run)
+	}
+	return kept
+}
+
+// crowdsOut returns the version through which all must expire for the lost runs to fit, or zero.
 func (r *recovery) crowdsOut(latest *volume.SignedHead) uint64 {
 	if len(r.missing) == 0 {
 		return 0
 	}
-	kept := latest.Kept
-	if kept.Lose(volume.Versions{First: r.missing[0].Version, Last: latest.Version}); len(kept.Lost) > volume.MaxLost {
-		return kept.Lost[0].Last
+	lost := r.kept(latest).Lost
+	if len(lost) <= volume.MaxLost {
+		return 0
 	}
-	return 0
+	return lost[len(lost)-volume.MaxLost-1].Last
 }
 
 // shape gives a draft the offered files, and has it give up the missing versions.
@@ -277,13 +306,13 @@ func (r *recovery) shape(d *draft) {
 	if r.offered != nil {
 		offered = r.offered.Head
 	}
-	d.force, d.head.Change = true, volume.Change{Op: volume.OpRecover}
-	d.head.Catalog, d.head.Small = offered.Catalog, offered.Small
+	d.force = true
+	d.head.Change = volume.Change{Op: volume.OpRecover}
+	d.head.Catalog = offered.Catalog
+	d.head.Small = offered.Small
 	if len(r.missing) > 0 {
-		first := r.missing[0].Version
-		d.head.Kept.Lose(volume.Versions{First: first, Last: d.head.Version - 1})
-		// On another history, the server may have let shared versions go.
-		d.head.Kept.ExpireThrough(max(min(offered.Kept.Expired, first-1), r.crowdsOut(d.session.head)))
+		d.head.Kept = r.kept(d.session.head)
+		d.head.Kept.ExpireThrough(r.crowdsOut(d.session.head))
 	}
 }
 

@@ -41,7 +41,8 @@ func (s *session) checkConsent(lost []*volume.SignedHead, p *put, options Recove
 }
 
 // checkCovered returns an error unless a put of source stands in for the lost versions, as far as
-// their heads tell. A head names only the file or folder that its command was given. p may be nil.
+// their heads tell. A head names only the file or folder that its command was given, so not
+// even a later removal shows that what one stored is gone. p may be nil.
 func checkCovered(lost []*volume.SignedHead, p *put, source string) error {
 	isOutside := func(head *volume.SignedHead) bool {
 		return head.Change.Op.ChangesFiles() && !volume.Under(head.Change.Subject, p.result.Name)
@@ -51,7 +52,7 @@ func checkCovered(lost []*volume.SignedHead, p *put, source string) error {
 	}
 	for _, head := range lost {
 		stored := head.Change.Op == volume.OpPut || head.Change.Op == volume.OpEdit
-		if !stored || mayBeRemovedBy(lost, head) {
+		if !stored {
 			continue
 		}
 		inside := strings.TrimPrefix(head.Change.Subject[len(p.result.Name):], "/")
@@ -61,18 +62,6 @@ func checkCovered(lost []*volume.SignedHead, p *put, source string) error {
 		}
 	}
 	return nil
-}
-
-// mayBeRemovedBy reports whether a later one of the lost versions may have removed what head stored.
-func mayBeRemovedBy(lost []*volume.SignedHead, head *volume.SignedHead) bool {
-	return slices.ContainsFunc(lost, func(later *volume.SignedHead) bool {
-		change := later.Change
-		if later.Version <= head.Version || !volume.Under(head.Change.Subject, change.Subject) {
-			return false
-		}
-		isPutOfParent := change.Op == volume.OpPut && change.Subject != head.Change.Subject // perhaps with --delete
-		return change.Op == volume.OpRemove || isPutOfParent
-	})
 }
 
 // wouldStore reports whether source has the relative path inside, and no pattern excludes it.

@@ -119,8 +119,9 @@ func TestRecoverRefusesASourceThatLacksALostFile(t *testing.T) {
 	f.put("d/kept", []byte("kept"))
 	rollBack := f.backUp()
 	f.put("d/logs/lost.log", []byte("lost"))
-	f.put("d/removed", []byte("removed"))
-	Must(f.Remove(t.Context(), "d/removed"))
+	// Neither of these has removed it, although their heads could not tell.
+	f.putPath(folder(t, map[string][]byte{"new": nil}), "d")
+	Must(f.Remove(t.Context(), "d/kept", "d/new"))
 	rollBack()
 
 	whole := folder(t, map[string][]byte{"logs/lost.log": []byte("lost")})
@@ -162,4 +163,25 @@ func TestRecoverNamesTheServersOwnVersionsThatItReplaces(t *testing.T) {
 	options.Adopt = true
 	Must(a.Recover(t.Context(), options))
 	a.requireContent("db", 0, []byte("tuesday"))
+}
+
+// The KMC is restored to before the first recovery, and then learns of a version that this gave up the parent of.
+func TestASecondRecoveryGivesUpWhatTheFirstDid(t *testing.T) {
+	f := setUp(t)
+	f.put("one", blocksOf(1))
+	rollBack := f.backUp()
+	f.put("two", blocksOf(2))
+	other := f.newAgent(t)
+	restoreKMC := f.backUpKMC()
+	Check(t, f.KMC.Stop())
+	f.put("three", blocksOf(3))
+	Check(t, f.StartKMC(t.Context()))
+	rollBack()
+	Must(openAgent(t, other.dir, client.Options{}).Recover(t.Context(), adopt))
+
+	restoreKMC()
+	Must(f.Recover(t.Context(), adopt))
+	f.requireLog("1 put one", "4 recover ")
+	Must(f.Collect(t.Context()))
+	f.requireVerdict(client.Intact, allInFull)
 }
