@@ -67,6 +67,8 @@ type Report struct {
 	suspects [][]block // batches whose proofs failed
 }
 
+func (r *Report) hasFault() bool { return len(r.Damage) > 0 || len(r.suspects) > 0 }
+
 // absorb extends d by next if that begins inside it or at its end.
 func (d *Damage) absorb(next Damage) bool {
 	if d.Name != next.Name || d.Reason != next.Reason || next.Offset < d.Offset || next.Offset > d.Offset+d.Length {

@@ -19,6 +19,9 @@ import (
 type Verifier struct {
 	// Progress, if set, is called as an answer is checked, with the counts so far.
 	Progress func(*Report)
+	// Suspect, if set, is called at an answer's first damage, failed proof or false part, before
+	// any more of it is read. A prover that stalls then can't keep that from being recorded.
+	Suspect func()
 
 	head *volume.SignedHead
 	keys volume.Keys
@@ -49,13 +52,39 @@ func (v *Verifier) read(c Challenge, answer io.Reader, progress func(*Report)) (
 	if progress == nil {
 		progress = func(*Report) {}
 	}
-	checker := &checker{in: bufio.NewReader(answer), keys: v.keys}
-	w := &walk{party: checker, head: v.head, progress: progress}
+	w := &walk{head: v.head, progress: progress}
+	in := &alarmedReader{Reader: answer, report: &w.report, suspect: v.Suspect}
+	checker := &checker{in: bufio.NewReader(in), keys: v.keys}
+	w.party = checker
 	err := w.run(c)
 	if err == nil {
 		err = checker.end()
 	}
+	if w.report.hasFault() || errors.Is(err, ErrFalseAnswer) {
+		in.raise()
+	}
 	return &w.report, err
+}
+
+// An alarmedReader calls suspect, once, before it reads on after a fault.
+type alarmedReader struct {
+	io.Reader
+	report  *Report
+	suspect func()
+}
+
+func (r *alarmedReader) Read(b []byte) (int, error) {
+	if r.report.hasFault() {
+		r.raise()
+	}
+	return r.Reader.Read(b)
+}
+
+func (r *alarmedReader) raise() {
+	if r.suspect != nil {
+		r.suspect()
+		r.suspect = nil
+	}
 }
 
 type checker struct {

@@ -47,6 +47,7 @@ func (a *audit) verify(s *session, head *volume.SignedHead, c challenge.Challeng
 	if err != nil { // a head that the tenant has signed leads to these very bytes
 		return nil, fmt.Errorf("%w: %w", challenge.ErrBadVolume, err)
 	}
+	verifier.Suspect = a.announceDamage
 	if a.options.Progress != nil {
 		verifier.Progress = func(r *challenge.Report) {
 			total := r.Blocks + r.Small

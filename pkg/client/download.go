@@ -129,6 +129,7 @@ func (d *download) copyLeaf(name string, offset uint64, leaf volume.Leaf, reason
 
 // damaged records a loss, and ends the download unless it is to salvage the rest.
 func (d *download) damaged(damage Damage) error {
+	d.observeDamage() // a salvage may yet end in another error
 	found := d.result.Damage
 	if n := len(found); n > 0 && damage.Length > 0 && found[n-1].Name == damage.Name && found[n-1].Offset+found[n-1].Length == damage.Offset {
 		found[n-1].Length += damage.Length

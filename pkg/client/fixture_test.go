@@ -66,6 +66,19 @@ func setUp(t *testing.T) *fixture {
 	return f
 }
 
+// StartKMC also waits until the fixture's agent is connected again. On a busy machine that can
+// take longer than an operation waits for it.
+func (f *fixture) StartKMC(ctx context.Context) error {
+	if err := f.Servers.StartKMC(ctx); err != nil || f.client == nil {
+		return err
+	}
+	Eventually(f.t, "the agent reaches the KMC", func() bool {
+		_, err := f.client.Grants(ctx)
+		return !errors.Is(err, client.ErrUnreachable)
+	})
+	return nil
+}
+
 // newAgent enrols another agent of the same tenant.
 func (f *fixture) newAgent(t *testing.T) *agent {
 	dir, token := t.TempDir(), Must(f.Token(pki.Party{Role: pki.Tenant, Name: acme.Tenant}))

@@ -85,7 +85,7 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 	}
 	if err := s.checkDescent(s.history, a.kmc.head, "the KMC"); err != nil {
 		if !s.answersFor(a.kmc) {
-			return s.elsewhere(a, a.kmc.server)
+			return s.elsewhere(a.pin, a.kmc.server)
 		}
 		return err
 	}
@@ -112,7 +112,7 @@ func (s *session) checkEarlier(a anchors) error {
 			continue
 		}
 		if !s.answersFor(earlier) {
-			return s.elsewhere(a, earlier.server)
+			return s.elsewhere(a.pin, earlier.server)
 		}
 		if s.head != nil && s.mostVouchFor(s.head) { // the server has acknowledged both histories
 			s.logHeads(s.history.after(a.pin))
@@ -127,10 +127,10 @@ func (s *session) checkEarlier(a anchors) error {
 // errElsewhere says that the server has the pin, and the KMC a head that another server has acknowledged.
 var errElsewhere = errors.New("the volume is on another server")
 
-func (s *session) elsewhere(a anchors, home pki.Party) error {
-	if a.pin != nil && s.history.has(a.pin) {
+func (s *session) elsewhere(pin *volume.SignedHead, home pki.Party) error {
+	if pin != nil && s.history.has(pin) {
 		return errorf(errElsewhere, "%v has acknowledged a volume %s, and this agent has used another of that name on %s; "+
-			"read its files with 'tvm-agent get --version %d', and store them in another --volume", home, s.id.Volume, s.peer(), a.pin.Version)
+			"read its files with 'tvm-agent get --version %d', and store them in another --volume", home, s.id.Volume, s.peer(), pin.Version)
 	}
 	// An etcd that was lost lists only the nodes that have joined again, so home may be of this cluster.
 	if s.shards.Spread() && s.guide != nil {
@@ -170,7 +170,7 @@ func (s *session) answersFor(known acknowledgement) bool {
 	if s.shards.Spread() {
 		return len(s.servers) > 0 || s.client.readDirectory()[known.server.Name] != ""
 	}
-	return known.server == s.servers[0].Party
+	return len(s.servers) > 0 && known.server == s.servers[0].Party
 }
 
 // checkDescent checks that the history contains a head that witness holds a receipt for.

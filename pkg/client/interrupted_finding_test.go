@@ -42,3 +42,41 @@ func TestTheKMCsHeadOutlastsAKilledAgent(t *testing.T) {
 	f.requireVerdict(client.Rollback, full)
 	openAgent(t, killed, client.Options{}).requireVerdict(client.Rollback, full)
 }
+
+type fullDisk struct{ room int }
+
+func (d *fullDisk) Write(b []byte) (int, error) {
+	d.room -= len(b)
+	if d.room < 0 {
+		return 0, errors.New("no space left on device")
+	}
+	return len(b), nil
+}
+
+func TestDamageOutlastsASalvageThatEndsEarly(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 400*block))
+	f.flip("file", block)
+	_, err := f.GetWriter(t.Context(), "file", &fullDisk{room: 20 * block}, client.GetOptions{Salvage: true})
+	if err == nil || errors.Is(err, client.ErrDamaged) {
+		t.Fatalf("want the disk's error, got %v", err)
+	}
+	f.requireVerdict(client.Damaged, oneBlock)
+}
+
+// The server admits a loss, and stalls before its signature until the agent is killed.
+func TestDamageOutlastsAnAgentThatIsKilledInMidAnswer(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 400*block))
+	f.flip("file", 9*block)
+	left := filepath.Join(t.TempDir(), "agent")
+	f.through(onSignature(func(signature *pb.ProveResponse) []any {
+		Eventually(t, "the damage is in the journal", func() bool {
+			entries := Must(filepath.Glob(filepath.Join(f.dir, "volumes/acme/default.journal/*.json")))
+			return len(entries) > 0 && len(Must(os.ReadFile(entries[0]))) > 0
+		})
+		Check(t, os.CopyFS(left, os.DirFS(f.dir)))
+		return []any{signature}
+	}), 0).requireVerdict(client.Damaged, full)
+	openAgent(t, left, client.Options{}).requireVerdict(client.Damaged, oneBlock)
+}

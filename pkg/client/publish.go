@@ -114,8 +114,7 @@ func (s *session) publish(h history) error {
 			return err
 		}, s.noteRefusal)
 		if conflict != nil {
-			s.keepRival()
-			return errorf(ErrRollback, "%w: the server has acknowledged two histories; %w", ErrRollback, conflict)
+			return s.explainConflict(h, conflict)
 		}
 		if err != nil {
 			return err
@@ -147,11 +146,18 @@ func (s *session) unpublished() error {
 		ErrKMCRefused, *s.kmcVersion, s.id.Volume, s.kmcRefusal.Error())
 }
 
-// keepRival saves the head that the KMC has taken in place of the server's.
-func (s *session) keepRival() {
-	if kmc, err := s.askKMC(); err == nil {
-		s.keepWitnessed(&s.state, kmc)
+// explainConflict is for a KMC that has taken another head in place of one of h. It keeps that head.
+func (s *session) explainConflict(h history, conflict error) error {
+	rival, err := s.askKMC()
+	if err != nil || rival.head == nil {
+		return errorf(ErrUnreachable, "the KMC has another history of the volume %s than %s, and then did not say whose it is; run 'tvm-agent audit' (%s)",
+			s.id.Volume, s.peer(), conflict.Error())
 	}
+	s.keepWitnessed(&s.state, rival)
+	if !s.answersFor(rival) {
+		return s.elsewhere(h.latest(), rival.server)
+	}
+	return errorf(ErrRollback, "%w: the server has acknowledged two histories; %w", ErrRollback, conflict)
 }
 
 // publishPin tells the KMC of a pin that it has missed, from the agent's own log. A server must

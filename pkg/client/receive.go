@@ -78,11 +78,8 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 			return errorf(ErrDamaged, "%v sent other blocks than it was asked for", l.Party)
 		}
 		for _, stored := range resp.GetBlocks() {
-			if !wants[0].Offer(l.piece, stored) && d.shards.Spread() && !l.lacks(d.session.head) {
-				d.warned[l.piece].Do(func() {
-					d.client.options.Warn(fmt.Errorf("%v has lost or altered a piece; 'tvm-agent audit --full' shows what is affected", l.Party))
-					d.observe(observation{Servers: holdersOf(d.shards, l), Damage: true})
-				})
+			if !wants[0].Offer(l.piece, stored) && !l.lacks(d.session.head) {
+				d.warned[l.piece].Do(func() { d.observeLoss(l) })
 			}
 			wants = wants[1:]
 		}
@@ -91,6 +88,14 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 		return nil
 	}
 	return err
+}
+
+// observeLoss does not wait for the block's turn, which a stream that breaks would never give it.
+func (d *download) observeLoss(l *server) {
+	d.observe(observation{Servers: holdersOf(d.shards, l), Damage: true, Recheck: !d.shards.Spread()})
+	if d.shards.Spread() { // the other nodes may make up for it, so no error would tell
+		d.client.options.Warn(fmt.Errorf("%v has lost or altered a piece; 'tvm-agent audit --full' shows what is affected", l.Party))
+	}
 }
 
 // open gives f its content, or the reason why it has none.

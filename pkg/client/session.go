@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -187,10 +188,18 @@ func (s *session) at(version uint64) (*volume.SignedHead, error) {
 // checkAbsence returns nil if a volume with no head may be called empty. Any other
 // name than the default is more likely a typing error.
 func (s *session) checkAbsence() error {
-	switch {
-	case s.kmcErr != nil:
+	if s.kmcErr != nil {
 		return s.absenceUnconfirmed()
-	case s.id.Volume != DefaultVolume:
+	}
+	existing, err := s.client.volumesAtEnrolment()
+	if err != nil {
+		return err
+	}
+	if slices.Contains(existing, s.id.Volume) {
+		return errorf(ErrUnreachable, "the volume %s existed when this agent enrolled, and now neither %s nor the KMC knows it; "+
+			"if they were restored from backups, run 'tvm-agent recover' on an agent that has used it, or store the files again", s.id.Volume, s.peer())
+	}
+	if s.id.Volume != DefaultVolume {
 		return errorf(ErrNotFound, "there is no volume %s: it is empty until the first put", s.id.Volume)
 	}
 	return nil

@@ -8,10 +8,12 @@ import (
 	"strings"
 	"testing"
 
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume/volumetest"
 	"github.com/holdfast-pdp/holdfast/pkg/client"
 )
 
@@ -95,4 +97,36 @@ func TestAKMCThatHasForgottenTheTenantAccusesNoServer(t *testing.T) {
 	f.newAgent(t) // as the error says
 	Must(f.newAgent(t).client.RotateKeys(t.Context()))
 	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Intact, full)
+}
+
+func TestAFirstPutOnAnotherServerAccusesNobody(t *testing.T) {
+	f := setUp(t)
+	tenant := Enroll(t, f.Servers, pki.Tenant, acme.Tenant)
+	second := Enroll(t, f.Servers, pki.Server, "second")
+	theirs := volumetest.New(tenant.Key, acme.Tenant, acme.Volume).Commit().Head
+	a := f.through(onReply(func(*pb.CommitResponse) { // the other agent's put ends first
+		Must(pb.NewKeyServiceClient(tenant.KMC).LodgeHeads(t.Context(), &pb.LodgeHeadsRequest{
+			Volume:  &pb.VolumeRef{Tenant: acme.Tenant, Volume: acme.Volume},
+			Heads:   [][]byte{theirs.Bytes},
+			Receipt: Must(second.Endorse(pki.Receipt(theirs.Hash))),
+		}))
+	}), 0)
+	_, err := a.PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks)
+	if err == nil || errors.Is(err, client.ErrRollback) || !strings.Contains(err.Error(), "another --volume") {
+		t.Errorf("got %v", err)
+	}
+	f.requireContent("x", 1, []byte("x"))
+}
+
+func TestAVolumeThatExistedAtEnrolmentIsNotIntactWhenGone(t *testing.T) {
+	f := setUp(t)
+	restoreKMC := f.backUpKMC()
+	toEmpty := f.backUp()
+	f.put("file", []byte("x"))
+	newcomer := f.newAgent(t)
+	toEmpty()
+	restoreKMC()
+	if result := openAgent(t, newcomer.dir, client.Options{}).requireVerdict(client.Unreachable, full); result.Version != 0 {
+		t.Errorf("got %+v", result)
+	}
 }
