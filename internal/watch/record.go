@@ -95,6 +95,8 @@ type record struct {
 	// Asked is when the first audit that has not ended fell due, or zero. It is stored, so that
 	// a watch which keeps restarting escalates too.
 	Asked time.Time `json:"asked,omitzero"`
+	// Waiting is when a running watch last saw that audit still open.
+	Waiting time.Time `json:"waiting,omitzero"`
 }
 
 type walk struct {
@@ -152,6 +154,16 @@ func (r *record) countUnanswered(state string) (n float64) {
 		n += oneIf(u.State == state)
 	}
 	return n
+}
+
+// discountDowntime takes the time for which no watch ran out of an open audit's wait, because
+// the server could not have answered then. Waiting may be out of date by up to one tick.
+func (r *record) discountDowntime(now time.Time, tick time.Duration) {
+	if r.Asked.IsZero() {
+		return
+	}
+	r.Asked = r.Asked.Add(max(0, now.Sub(r.Waiting)-tick))
+	r.Waiting = now
 }
 
 // escalate reports whether the volume has just become silent: its audits get no answer,

@@ -89,15 +89,25 @@ func (w *Watch) Routes() http.Handler {
 	return mux
 }
 
+// tick is the pause between two searches for silent volumes.
+func (w *Watch) tick() time.Duration { return min(w.SilentAfter/4, time.Minute) }
+
 // Run watches until ctx ends.
 func (w *Watch) Run(ctx context.Context) error {
 	var work sync.WaitGroup
 	work.Go(func() { w.deliver(ctx) })
 	// This does not wait for audits, so it also sees one that never ends.
 	work.Go(func() {
-		periodic.Run(ctx, min(w.SilentAfter/4, time.Minute), w.Log, "escalating", func(context.Context) error {
+		periodic.Run(ctx, w.tick(), w.Log, "escalating", func(context.Context) error {
 			for _, t := range w.list() {
-				w.update(t, func(r *record) bool { return r.escalate(time.Now(), w.SilentAfter) })
+				w.update(t, func(r *record) bool {
+					now := time.Now()
+					isWaiting := !r.Asked.IsZero()
+					if isWaiting {
+						r.Waiting = now
+					}
+					return r.escalate(now, w.SilentAfter) || isWaiting
+				})
 			}
 			return nil
 		})
@@ -161,6 +171,7 @@ func (w *Watch) add(id volume.ID) (*target, error) {
 	if err := t.load(); err != nil {
 		w.Log.Warn("the history begins anew", "error", err)
 	}
+	t.record.discountDowntime(time.Now(), w.tick())
 	w.targets = slices.Insert(w.targets, i, t)
 	w.wakeSender()
 	return t, nil
@@ -181,10 +192,10 @@ func (w *Watch) follow(ctx context.Context, t *target) {
 		}
 		// The wait for a turn counts, or a server that stalls on a few volumes would keep the rest "intact".
 		w.update(t, func(r *record) bool {
-			if !r.Asked.IsZero() { // by an earlier run
-				return false
+			r.Waiting = time.Now()
+			if r.Asked.IsZero() { // or else an earlier run has asked
+				r.Asked = r.Waiting
 			}
-			r.Asked = time.Now()
 			return true
 		})
 		if w.turns.Acquire(ctx, 1) == nil {
