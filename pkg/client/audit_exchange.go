@@ -33,6 +33,10 @@ func (a *audit) exchange(s *session, head *volume.SignedHead, c challenge.Challe
 	} else {
 		a.announced = append(a.announced, entry)
 	}
+	if answer != nil && !a.exhaustive {
+		// The sample may have hit a loss that is newer than those proofs.
+		clear(a.provedObjects)
+	}
 	outcome := answer
 	if accuses(answer) {
 		a.evidence.accuse()

@@ -14,8 +14,8 @@ import (
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
 
-// An audit keeps its challenge, and the version that it was put to, from one
-// attempt to the next.
+// An audit keeps its challenge from one attempt to the next, as long as the version that it
+// was put to is the latest.
 type audit struct {
 	*Volume
 	challenge challenge.Challenge
@@ -59,11 +59,17 @@ func (a *audit) attempt(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer s.cancel()
+	defer s.close()
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
 	err = s.refresh(0)
 	a.recoveries = s.state.Recoveries
+	if err == nil && a.options.Version == 0 && a.version != 0 && a.version != versionOf(s.head) {
+		// The verdict must be about the version that this refresh has confirmed. The earlier
+		// challenge is pending, and is put again first.
+		a.version = 0
+		a.challenge.Seed = challenge.NewSeed()
+	}
 	snapshot := s.snapshot()
 	if err == nil && s.shards.Spread() && s.head != nil {
 		err = a.runOnNodes(s)

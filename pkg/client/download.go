@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync"
 
 	"github.com/holdfast-pdp/holdfast/internal/pipeline"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
@@ -31,7 +30,6 @@ type download struct {
 	named   string // the small file that was asked for by name
 	result  GetResult
 	add     func(*fetch, int) error
-	warned  [volume.MaxShards]sync.Once
 }
 
 // A fetch is a block to get, or only a step to take in its turn.

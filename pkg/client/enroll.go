@@ -128,7 +128,7 @@ func introduce(ctx context.Context, dir string, wait time.Duration) {
 	if err != nil {
 		return
 	}
-	defer s.cancel()
+	defer s.close()
 	_, _ = s.askPlacement(c.addresses().guides(), nil)
 	if c.IsAuditor() || s.connect(nil) != nil {
 		return

@@ -36,9 +36,29 @@ func (s *session) refresh(version uint64) error {
 		}
 		return err
 	}
+	if err := s.settleConflict(a); err != nil {
+		return err
+	}
 	s.dropWitnessed(&s.state)
 	s.rememberHolders()
 	return s.publish(s.history)
+}
+
+// settleConflict is for a server that has passed against the anchors, although the KMC has once
+// refused its history. Only the KMC's head can clear that.
+func (s *session) settleConflict(a anchors) error {
+	if !s.state.Conflict {
+		return nil
+	}
+	if a.kmcAnswered {
+		s.note(func(st *state) { st.Conflict = false })
+		return nil
+	}
+	if s.byNumber {
+		return nil
+	}
+	return errorf(ErrUnreachable, "the KMC has another history of the volume %s than %s, and can't be asked for it; "+
+		"try again when the KMC is back, or read a version with 'tvm-agent get --version %d' (%w)", s.id.Volume, s.peer(), versionOf(s.head), s.kmcErr)
 }
 
 func (s *session) readAnchors() (a anchors, err error) {

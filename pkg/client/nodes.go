@@ -50,11 +50,19 @@ func (r *remoteNodes) fetch(hashes []digest.Hash) (first []byte, _ error) {
 	if r.only != nil || !s.shards.Spread() {
 		return r.fetchFrom(cmp.Or(r.only, s.servers[0]), hashes, func(digest.Hash, []byte) bool { return true })
 	}
+	var failed []*server
 	for _, l := range s.present() {
-		if first, err := r.fetchFrom(l, hashes, isNode); first != nil {
+		first, err := r.fetchFrom(l, hashes, isNode)
+		switch {
+		case first != nil:
+			for _, other := range failed {
+				s.observeLoss(other)
+			}
 			return first, nil
-		} else if err != nil {
+		case err != nil:
 			l.leave(err)
+		case !l.lacks(s.head):
+			failed = append(failed, l)
 		}
 	}
 	if absences := s.absences(); len(absences) > 0 {

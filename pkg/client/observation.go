@@ -24,6 +24,8 @@ type observation struct {
 	Recheck bool `json:"recheck,omitempty"`
 	// Head is one that the server must be seen to have.
 	Head *witnessedHead `json:"head,omitempty"`
+	// Conflict says that the KMC has another history than the server.
+	Conflict bool `json:"conflict,omitempty"`
 }
 
 // A holder is a node of a cluster with its piece. The zero value is the single server.
@@ -58,6 +60,9 @@ func (o observation) addTo(st *state) {
 	}
 	if o.Head != nil {
 		st.witness(*o.Head)
+	}
+	if o.Conflict {
+		st.Conflict = true
 	}
 }
 

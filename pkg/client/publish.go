@@ -148,6 +148,7 @@ func (s *session) unpublished() error {
 
 // explainConflict is for a KMC that has taken another head in place of one of h. It keeps that head.
 func (s *session) explainConflict(h history, conflict error) error {
+	s.observe(observation{Conflict: true})
 	rival, err := s.askKMC()
 	if err != nil || rival.head == nil {
 		return errorf(ErrUnreachable, "the KMC has another history of the volume %s than %s, and then did not say whose it is; run 'tvm-agent audit' (%s)",

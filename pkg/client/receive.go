@@ -75,11 +75,12 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 			break
 		}
 		if n := len(resp.GetBlocks()); n == 0 || n > len(wants) {
+			d.reportLoss(l)
 			return errorf(ErrDamaged, "%v sent other blocks than it was asked for", l.Party)
 		}
 		for _, stored := range resp.GetBlocks() {
 			if !wants[0].Offer(l.piece, stored) && !l.lacks(d.session.head) {
-				d.warned[l.piece].Do(func() { d.observeLoss(l) })
+				d.reportLoss(l)
 			}
 			wants = wants[1:]
 		}
@@ -90,10 +91,10 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 	return err
 }
 
-// observeLoss does not wait for the block's turn, which a stream that breaks would never give it.
-func (d *download) observeLoss(l *server) {
-	d.observe(observation{Servers: holdersOf(d.shards, l), Damage: true, Recheck: !d.shards.Spread()})
-	if d.shards.Spread() { // the other nodes may make up for it, so no error would tell
+// reportLoss does not wait for the block's turn, which a stream that breaks would never give it.
+func (d *download) reportLoss(l *server) {
+	isFirst := d.observeLoss(l)
+	if isFirst && d.shards.Spread() { // the other nodes may make up for it, so no error would tell
 		d.client.options.Warn(fmt.Errorf("%v has lost or altered a piece; 'tvm-agent audit --full' shows what is affected", l.Party))
 	}
 }

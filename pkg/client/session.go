@@ -26,8 +26,7 @@ type session struct {
 	// byNumber says that it only reads a version that the caller has named.
 	byNumber bool
 	synced   int // servers, of its last commit
-	// metDamage says that damage has been put on record.
-	metDamage bool
+	damage   *damageLog
 
 	// These are set by refresh.
 	shards  volume.Shards
@@ -64,9 +63,15 @@ func (v *Volume) newSession(ctx context.Context) (*session, error) {
 	s.ctx, s.cancel = context.WithCancel(ctx)
 	s.traffic, s.links, s.keysMu = new(traffic), map[endpoint]*link{}, new(sync.Mutex)
 	s.nodes, s.upload = &remoteNodes{session: s}, uploader{session: s}
+	s.damage = &damageLog{volume: v}
 	s.dial(c.home()) // its handshake overlaps the call to the KMC
 	reconnect(ctx, c.kmcConn)
 	return s, nil
+}
+
+func (s *session) close() {
+	s.cancel()
+	s.damage.close()
 }
 
 // run calls do with a session that knows the latest head, and those back to the
@@ -97,7 +102,7 @@ func (v *Volume) look(ctx context.Context, do func(*session) error) error {
 	if err != nil {
 		return err
 	}
-	defer s.cancel()
+	defer s.close()
 	if err := s.refresh(0); err != nil {
 		return err
 	}
@@ -113,7 +118,7 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 	if err != nil {
 		return err
 	}
-	defer s.cancel()
+	defer s.close()
 	s.holding = true
 	if err = do(s); err == nil {
 		s.warnOfAbsences()
@@ -125,14 +130,6 @@ func (v *Volume) withHold(ctx context.Context, do func(*session) error) error {
 		s.observeDamage()
 	}
 	return err
-}
-
-// observeDamage records damage that no server could make up for, once in a session.
-func (s *session) observeDamage() {
-	if !s.metDamage {
-		s.metDamage = true
-		s.observe(observation{Servers: holdersOf(s.shards, s.servers...), Damage: true, Recheck: true})
-	}
 }
 
 // unlessExpired returns the damage, unless the tenant has signed a head that lets the version go.
@@ -166,9 +163,10 @@ func (s *session) snapshot() Snapshot {
 // at returns the head of a version that refresh was told of. Zero is the latest.
 func (s *session) at(version uint64) (*volume.SignedHead, error) {
 	switch head := s.history.at(version); {
-	case s.head == nil && s.kmcErr != nil:
-		return nil, s.absenceUnconfirmed()
 	case s.head == nil:
+		if err := s.checkNeverStored(); err != nil {
+			return nil, err
+		}
 		return nil, errorf(ErrNotFound, "the volume %s is empty: nothing has been stored in it", s.id.Volume)
 	case version == 0:
 		return s.head, nil
@@ -188,6 +186,17 @@ func (s *session) at(version uint64) (*volume.SignedHead, error) {
 // checkAbsence returns nil if a volume with no head may be called empty. Any other
 // name than the default is more likely a typing error.
 func (s *session) checkAbsence() error {
+	if err := s.checkNeverStored(); err != nil {
+		return err
+	}
+	if s.id.Volume != DefaultVolume {
+		return errorf(ErrNotFound, "there is no volume %s: it is empty until the first put", s.id.Volume)
+	}
+	return nil
+}
+
+// checkNeverStored returns an error unless a volume with no head is known never to have had one.
+func (s *session) checkNeverStored() error {
 	if s.kmcErr != nil {
 		return s.absenceUnconfirmed()
 	}
@@ -198,9 +207,6 @@ func (s *session) checkAbsence() error {
 	if slices.Contains(existing, s.id.Volume) {
 		return errorf(ErrUnreachable, "the volume %s existed when this agent enrolled, and now neither %s nor the KMC knows it; "+
 			"if they were restored from backups, run 'tvm-agent recover' on an agent that has used it, or store the files again", s.id.Volume, s.peer())
-	}
-	if s.id.Volume != DefaultVolume {
-		return errorf(ErrNotFound, "there is no volume %s: it is empty until the first put", s.id.Volume)
 	}
 	return nil
 }

@@ -147,7 +147,7 @@ func (v *Volume) Collect(ctx context.Context) (*CollectResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer s.cancel()
+	defer s.close()
 	var result CollectResult
 	if err = s.refresh(0); err == nil && s.head != nil {
 		result.ExpireResult, err = s.expire(volume.OpExpire, func(old volume.Retention) volume.Retention { return old })
