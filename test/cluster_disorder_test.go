@@ -237,21 +237,31 @@ func (s *spread) giveUp() {
 	})
 }
 
-// The KMC is down, and the only node that has version 2 is then lost together with its writer.
-func TestAVersionThatOnlyEtcdKnowsIsGivenUp(t *testing.T) {
-	s := startSpread(t, 2, "1+1")
-	s.says(s.operator(1, "give-up", "acme/default"), "enough for the others")
-	s.says(s.operator(1, "give-up", "acme/other"), "no version")
-	s.operator(2, "give-up", "default")
+// writeUnwitnessed stores versions while node-1 and the KMC are down. It then loses their
+// writer's pin and the disk of node-2, which stays down.
+func (s *spread) writeUnwitnessed(seeds ...byte) {
+	s.t.Helper()
 	first := s.image
 	writer := s.withoutPin()
 	s.agent(0, "ls", writer)
 	s.Nodes[0].Kill()
 	s.KMC.Kill()
-	s.change(2, writer)
-	Check(t, s.Nodes[1].Destroy())
-	Check(t, s.KMC.Start(t.Context()))
+	for _, seed := range seeds {
+		s.change(seed, writer)
+	}
+	Check(s.t, s.Nodes[1].Destroy())
+	Check(s.t, s.KMC.Start(s.t.Context()))
 	s.start(s.Nodes[0])
+	s.image = first
+}
+
+// The only node that has version 2 is lost together with its writer.
+func TestAVersionThatOnlyEtcdKnowsIsGivenUp(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	s.says(s.operator(1, "give-up", "acme/default"), "enough for the others")
+	s.says(s.operator(1, "give-up", "acme/other"), "no version")
+	s.operator(2, "give-up", "default")
+	s.writeUnwitnessed(2)
 	s.awaitStatus("node-2  down")
 	s.says(s.operator(1, "give-up", "acme/default"), "node-2 is down")
 
@@ -260,7 +270,6 @@ func TestAVersionThatOnlyEtcdKnowsIsGivenUp(t *testing.T) {
 	s.giveUp()
 	s.recoverWithoutLoss()
 	s.awaitProof()
-	s.image = first
 	s.requireFiles()
 	s.agent(0, "rm", "d/etc/0")
 }
@@ -288,28 +297,22 @@ func TestARecoveryNamesTheHeadOfEtcdThatIsInItsWay(t *testing.T) {
 	s.requireFiles()
 }
 
-// Two of four nodes have version 2, of which no agent that is left has heard.
-func TestARecoveryGivesUpAVersionThatOnlySomeNodesKnow(t *testing.T) {
-	s := startSpread(t, 4, "3+1")
-	first := s.image
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
-	s.Nodes[0].Kill()
-	s.KMC.Kill()
-	s.change(2, writer)
-	Check(t, s.Nodes[1].Destroy())
-	Check(t, s.KMC.Start(t.Context()))
-	s.start(s.Nodes[0])
-	s.startEmpty(s.Nodes[1])
-	s.giveUp()
-	s.says(s.agent(3, "recover"), "--adopt")
-	Eventually(t, "the volume is recovered", func() bool {
-		time.Sleep(200 * time.Millisecond)
-		return s.command("recover", "--adopt").Run() == nil
-	})
-	s.awaitProof()
-	s.image = first
-	s.requireFiles()
+// Too few nodes have the last versions, of which no agent that is left has heard. With 3+1 a
+// write needs one of those nodes. With 2+1 it does not, and the node must not be left behind.
+func TestARecoveryGivesUpVersionsThatOnlySomeNodesKnow(t *testing.T) {
+	for shards, nodes := range map[string]int{"3+1": 4, "2+1": 3} {
+		t.Run(shards, func(t *testing.T) {
+			s := startSpread(t, nodes, shards)
+			s.writeUnwitnessed(2, 3)
+			s.startEmpty(s.Nodes[1])
+			s.giveUp()
+			s.says(s.agent(3, "recover"), "--adopt")
+			s.adoptOnceFilled()
+			s.awaitProof()
+			s.requireFiles()
+			s.operator(0, "check")
+		})
+	}
 }
 
 // node-1 was replaced while it was down, so it still has its old piece.

@@ -25,6 +25,9 @@ func (n *Node) reportVersion(ctx context.Context, s *share) error {
 			return err
 		}
 	}
+	if version == decided.Version() && !s.has(decided.Head) { // its own head of that number is of no use
+		version--
+	}
 	differs := version < s.decided.Version() || version > decided.Version()
 	reported, onRecord := decided.Versions[n.name]
 	switch {
@@ -71,7 +74,7 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		p := n.peer(name, s.ID())
 		if head := p.head(ctx, 0); versionOf(head) > after {
 			peers = append(peers, p)
-			candidates = append(candidates, head)
+			candidates = append(candidates, endsOfKeptRuns(ctx, p, head, after)...)
 		}
 	}
 	if len(peers) < s.placement.Data {
@@ -86,7 +89,7 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		}
 		holders := 0
 		for _, p := range peers {
-			if p.has(ctx, head.Version, head.Hash) && p.has(ctx, ancestor.Version, ancestor.Hash) {
+			if p.has(ctx, head.Version, head.Hash) && p.has(ctx, ancestor.Version, ancestor.Hash) && p.hasRoots(ctx, head) {
 				holders++
 			}
 		}
@@ -95,6 +98,26 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		}
 	}
 	return nil
+}
+
+// endsOfKeptRuns returns a peer's latest head, and the one before each run that a recovery has
+// given up, as far as they are later than after.
+func endsOfKeptRuns(ctx context.Context, p *peer, latest *volume.SignedHead, after uint64) []*volume.SignedHead {
+	ends := []*volume.SignedHead{latest}
+	for _, run := range latest.Kept.Lost {
+		if run.First-1 <= after {
+			continue
+		}
+		if head := p.head(ctx, run.First-1); versionOf(head) > after {
+			ends = append(ends, head)
+		}
+	}
+	return ends
+}
+
+// forgottenVersion is about a node that was away when the cluster went on without its version.
+func forgottenVersion(version uint64) error {
+	return fmt.Errorf("the node has a version %d that the cluster has forgotten; the tenant's 'tvm-agent recover' ends this", version)
 }
 
 // checkGoal returns an error while a holder has a later version than the node could set out for.

@@ -76,6 +76,24 @@ func (p *peer) has(ctx context.Context, version uint64, hash digest.Hash) bool {
 	return version == 0 || hashOf(p.head(ctx, version)) == hash
 }
 
+// hasOtherThan reports whether the peer says that it has another head with the same number.
+func (p *peer) hasOtherThan(ctx context.Context, head *volume.SignedHead) bool {
+	own := p.head(ctx, head.Version)
+	return versionOf(own) == head.Version && own.Hash != head.Hash
+}
+
+// hasRoots reports whether the peer has the roots of a version. It collects parents first, so it
+// then has all below them.
+func (p *peer) hasRoots(ctx context.Context, head *volume.SignedHead) bool {
+	var roots []digest.Hash
+	for _, link := range head.Links() {
+		roots = append(roots, link.Hash)
+	}
+	found := map[digest.Hash]*volume.Node{}
+	p.nodes(ctx, roots, found)
+	return len(found) == len(roots)
+}
+
 // chain returns the heads from a version up to last, or nil. Their hashes vouch for them.
 func (p *peer) chain(ctx context.Context, from uint64, last *volume.SignedHead) (chain []*volume.SignedHead) {
 	p.call(ctx, func(ctx context.Context, alive func()) error {

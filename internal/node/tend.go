@@ -242,6 +242,9 @@ func (m *mend) missingHeads(latest *volume.SignedHead) ([]*volume.SignedHead, er
 	if err := m.node.verify(m.ctx, m.share, m.head); err != nil {
 		return nil, err
 	}
+	if versionOf(latest) >= m.head.Version { // a node's latest version only ever rises
+		return nil, forgottenVersion(latest.Version)
+	}
 	if m.head.Previous == hashOf(latest) {
 		return []*volume.SignedHead{m.head}, nil
 	}

@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -69,7 +70,40 @@ func (s *session) checkEtcdAhead(lost []*volume.SignedHead) error {
 	return nil
 }
 
-// forReading returns a copy of v for an operation that neither writes nor gives a verdict.
+// checkInStep returns an error if a node has a version that the cluster has forgotten, because
+// too few nodes had it when etcd was lost. One node's word proves no rollback, but that version
+// may have been acknowledged, and the node takes no part in writes until a recovery has passed it.
+func (s *session) checkInStep(l *server) error {
+	if s.head == nil {
+		return nil
+	}
+	shown := l.version()
+	isAhead := func() bool { return shown > s.head.Version && l.decision != nil && l.decision.GetVersion() < shown }
+	if isAhead() { // a write may have landed between the node's reading of etcd and of its heads
+		if _, err := s.historyOf(l, s.head.Version); err != nil {
+			return err
+		}
+	}
+	isOverwritten := l.hasOtherThan(s.head) && shown >= l.decision.GetVersion()
+	if !isAhead() && !isOverwritten {
+		return nil
+	}
+	return classified{fmt.Errorf("%v has a version %d of the volume %s %w; 'tvm-agent recover' shows the ways forward", l.Party, shown, s.id.Volume, errForgotten), ErrUnreachable}
+}
+
+var errForgotten = errors.New("that the cluster has forgotten")
+
+// forgottenVersion returns the first such error of checkInStep.
+func (s *session) forgottenVersion() error {
+	for _, l := range s.present() {
+		if err := s.checkInStep(l); errors.Is(err, errForgotten) {
+			return err
+		}
+	}
+	return nil
+}
+
+// forReading returns a copy of v for an operation that makes no version and gives no verdict.
 func (v *Volume) forReading() *Volume {
 	reader := *v
 	reader.readsOnly = true

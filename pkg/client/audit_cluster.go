@@ -77,6 +77,12 @@ func (s *session) branch(piece int) *session {
 func (a *audit) runOnNode(s *session) error {
 	err := a.server.absence()
 	if err == nil {
+		err = s.checkInStep(a.server)
+	}
+	if err == nil && a.server.hasOtherThan(s.head) { // its answer would be for that other head
+		err = errorf(ErrUnreachable, "%v is catching up with version %d", a.server.Party, s.head.Version)
+	}
+	if err == nil {
 		err = a.run(s)
 	}
 	err = a.conclude(s, err)

@@ -122,12 +122,20 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	case <-s.ctx.Done():
 	case <-time.After(rand.N(time.Duration(min(attempt, 20)) * 20 * time.Millisecond)): //nolint:gosec // only jitter
 	}
-	if err := s.refresh(refused.Version); err != nil {
+	recovering := s.recovery != nil
+	err := s.refresh(refused.Version)
+	if recovering && errors.Is(err, ErrRollback) { // which is the one that was to be ended
+		return errorf(ErrUnreachable, "%s has refused version %d, because it has changed since the recovery began; run the command again", s.peer(), refused.Version)
+	}
+	if err != nil {
 		return err
 	}
 	switch {
 	case versionOf(s.head) < refused.Version:
 		if err := s.checkEtcdAhead(nil); err != nil {
+			return err
+		}
+		if err := s.forgottenVersion(); err != nil {
 			return err
 		}
 		return fmt.Errorf("%s refuses version %d, but shows no other", s.peer(), refused.Version)

@@ -57,6 +57,25 @@ func (h history) has(head *volume.SignedHead) bool {
 	return head == nil || same != nil && same.Hash == head.Hash
 }
 
+// keeps reports whether h has a head, and its latest has not let that version go.
+func (h history) keeps(head *volume.SignedHead) bool {
+	return h.has(head) && h.latest().Kept.Has(head.Version)
+}
+
+// upTo returns the beginning of h. A page that is cut has no receipt.
+func (h history) upTo(version uint64) (beginning history) {
+	for _, p := range h {
+		first := p.heads[0].Version
+		switch {
+		case p.last().Version <= version:
+			beginning = append(beginning, p)
+		case first <= version:
+			beginning = append(beginning, page{heads: p.heads[:version-first+1]})
+		}
+	}
+	return beginning
+}
+
 func (h history) at(version uint64) *volume.SignedHead {
 	for _, p := range h {
 		if first := p.heads[0].Version; first <= version && version <= p.last().Version {

@@ -14,8 +14,10 @@ type offers struct {
 	histories []history
 	// away names the nodes that have not answered.
 	away []string
-	// need is how many nodes it takes to read a version, and spare how many a write can do without.
-	need, spare int
+	// need is how many nodes it takes to read a version.
+	need int
+	// stillStores asks a node whether it has the trees of a version that it no longer keeps.
+	stillStores func(piece int, head *volume.SignedHead) bool
 }
 
 // fetchOffers returns the history for a recovery to build on, and what each server has.
@@ -32,7 +34,7 @@ func fetchOffers(s *session) (history, offers, error) {
 		return nil, offers{away: formerHolders(s), need: s.shards.ToRead()}, nil
 	}
 	o := offers{histories: make([]history, len(s.servers)), away: formerHolders(s), need: s.shards.ToRead()}
-	o.spare = len(s.servers) - s.shards.ToWrite()
+	o.stillStores = func(piece int, head *volume.SignedHead) bool { return hasRoots(s, s.servers[piece], head) }
 	err := s.eachSoon(1, func(l *server) (err error) {
 		o.histories[l.piece], err = s.historyOf(l, 1)
 		return err
@@ -53,6 +55,22 @@ func fetchOffers(s *session) (history, offers, error) {
 		agreed = o.shorten(agreed)
 	}
 	return o.extend(agreed), o, nil
+}
+
+// hasRoots reports whether a node has the roots of a version. It collects parents first, so it
+// then has all below them.
+func hasRoots(s *session, l *server, head *volume.SignedHead) bool {
+	nodes := &remoteNodes{session: s, only: l}
+	for _, root := range head.Links() {
+		b, err := nodes.Node(root.Hash)
+		if err != nil { // that must not count as a loss
+			return true
+		}
+		if !isNode(root.Hash, b) {
+			return false
+		}
+	}
+	return true
 }
 
 // formerHolders returns the nodes that had the volume when this agent last used it, that the
@@ -87,16 +105,27 @@ func (o offers) shorten(agreed history) history {
 	if o.holders(agreed.latest())+len(o.away) >= o.need {
 		return agreed
 	}
-	var best history
-	for _, h := range o.histories {
-		if h.version() > best.version() && agreed.has(h.latest()) && o.holders(h.latest()) >= o.need {
-			best = h
+	if readable := o.readablePart(agreed, 0); readable != nil {
+		return readable
+	}
+	return agreed
+}
+
+// readablePart returns h up to its last version that enough nodes have, or nil if that is not
+// later than after.
+func (o offers) readablePart(h history, after uint64) history {
+	for version := h.version(); version > after; version-- {
+		if head := h.at(version); o.isKept(head) && o.holders(head) >= o.need {
+			return h.upTo(version)
 		}
 	}
-	if best == nil {
-		return agreed
-	}
-	return best
+	return nil
+}
+
+// isKept reports whether any node still keeps a version. Asking about the others would take a
+// call for each version that the volume has ever had.
+func (o offers) isKept(head *volume.SignedHead) bool {
+	return slices.ContainsFunc(o.histories, func(h history) bool { return h.keeps(head) })
 }
 
 // extend returns the longest history that continues agreed and can still be read. Nodes on
@@ -107,16 +136,19 @@ func (o offers) shorten(agreed history) history {
 func (o offers) extend(agreed history) history {
 	best := agreed
 	for _, h := range o.histories {
-		if h.version() > best.version() && h.has(agreed.latest()) && o.holders(h.latest()) >= o.need {
-			best = h
+		if !h.has(agreed.latest()) {
+			continue
+		}
+		if readable := o.readablePart(h, best.version()); readable != nil {
+			best = readable
 		}
 	}
 	return best
 }
 
 // stranded returns the heads that follow the missing ones, or the offered history, on too few nodes
-// to be read and on too many for a write to do without. Those nodes would refuse another head of the
-// same number, so a recovery must give these up too, although no agent may have heard of them.
+// to be read. Those nodes would refuse another head of the same number, and stay out of the volume.
+// So a recovery must give these up too, although no agent may have heard of them.
 func (o offers) stranded(offered history, missing []*volume.SignedHead) []*volume.SignedHead {
 	last := offered.latest()
 	if len(missing) > 0 {
@@ -125,17 +157,43 @@ func (o offers) stranded(offered history, missing []*volume.SignedHead) []*volum
 	var longest []*volume.SignedHead
 	for _, h := range o.histories {
 		later := h.after(last)
-		if h.has(last) && len(later) > len(longest) && o.holders(later[0]) > o.spare {
+		if h.has(last) && len(later) > len(longest) {
 			longest = later
 		}
 	}
 	return longest
 }
 
+// overwritten returns the heads of nodes that are on another history than chain, and at least as far.
+// Such a node was away when its versions were given up, and can only follow a higher one.
+func (o offers) overwritten(chain history) (heads []*volume.SignedHead) {
+	for _, h := range o.histories {
+		if h.version() < chain.version() {
+			continue
+		}
+		for _, head := range h.after(nil) {
+			if !chain.has(head) {
+				heads = append(heads, head)
+			}
+		}
+	}
+	return heads
+}
+
+// highest returns the highest version that any node has.
+func (o offers) highest() (version uint64) {
+	for _, h := range o.histories {
+		version = max(version, h.version())
+	}
+	return version
+}
+
+// holders counts the nodes that have a version's data. Its head alone is not enough: a node
+// keeps that after the version has expired, and gets it when the version is given up.
 func (o offers) holders(head *volume.SignedHead) int {
 	count := 0
-	for _, h := range o.histories {
-		if h.has(head) {
+	for piece, h := range o.histories {
+		if head == nil || h.keeps(head) || h.has(head) && o.isKept(head) && o.stillStores(piece, head) {
 			count++
 		}
 	}

@@ -40,6 +40,17 @@ func TestARecoveryBuildsOnWhatCanStillBeRead(t *testing.T) {
 	}
 }
 
+func TestAHeadAloneIsNoCopyOfItsVersion(t *testing.T) {
+	for _, isCollected := range []bool{false, true} {
+		o := offers{need: 2, histories: []history{historyFrom("a"), historyFrom("ab")}}
+		o.histories[1].latest().Kept.Expired = 1
+		o.stillStores = func(int, *volume.SignedHead) bool { return !isCollected }
+		if got := o.extend(nil).version(); (got == 0) != isCollected {
+			t.Errorf("collected: %v; it builds on version %d", isCollected, got)
+		}
+	}
+}
+
 func TestARecoveryStepsBackOnlyFromWhatCannotBeRead(t *testing.T) {
 	for name, c := range map[string]struct {
 		nodes, away []string

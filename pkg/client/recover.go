@@ -70,7 +70,11 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 		if err == nil && s.shards.Spread() { // that etcd lacks a head shows only once it is pinned
 			err = s.refresh(0)
 		}
-		if !errors.Is(err, ErrRollback) {
+		if err == nil && s.head == nil {
+			err = s.checkNeverStored()
+		}
+		isRolledBack := errors.Is(err, ErrRollback) || err == nil && s.forgottenVersion() != nil
+		if !isRolledBack {
 			result.Snapshot = s.snapshot()
 			return err
 		}
@@ -162,6 +166,9 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := s.checkOwnVolume(append([]acknowledgement{s.lodged}, witnessed...)); err != nil {
+		return nil, err
+	}
 	if lodged == nil && pin == nil {
 		return nil, fmt.Errorf("the KMC has a head of the volume %s, and lists none; tell its operator", s.id.Volume)
 	}
@@ -194,7 +201,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	}
 	stranded := r.offers.stranded(s.history, r.missing)
 	r.missing = slices.Concat(r.missing, stranded)
-	for _, head := range stranded {
+	for _, head := range slices.Concat(stranded, r.offers.overwritten(r.chain(s.history))) {
 		if !slices.ContainsFunc(lost, func(other *volume.SignedHead) bool { return other.Hash == head.Hash }) {
 			lost = append(slices.Clip(lost), head)
 		}
@@ -206,7 +213,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		r.replaced = s.history.after(s.history.at(r.missing[0].Version - 1))
 	}
 	// A server's latest version only ever rises, so that a lower one proves a rollback.
-	for len(r.missing) > 0 && r.offered != nil && s.head.Version < r.offered.Version {
+	for s.head != nil && s.head.Version < max(versionOf(r.offered), r.offers.highest()) {
 		filler := s.head.Next(time.Now(), volume.Change{Op: volume.OpExpire})
 		filler.KeyEpoch = s.epoch()
 		if s.head, err = filler.Sign(s.secret(filler.KeyEpoch)); err != nil {
@@ -215,6 +222,37 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		r.missing = append(slices.Clip(r.missing), s.head)
 	}
 	return lost, nil
+}
+
+// checkOwnVolume refuses a recovery that would give up the versions of another server's volume of
+// the same name. The pin's rollback is found before that shows.
+func (s *session) checkOwnVolume(heads []acknowledgement) error {
+	pinned, _ := s.checkAcknowledgement(s.state.Pin, s.state.Receipt) // there may be no pin
+	for _, known := range heads {
+		if known.head != nil && known.server != pinned.server && !s.answersFor(known) {
+			return s.elsewhere(nil, known.server)
+		}
+	}
+	return nil
+}
+
+// chain returns the whole history that the new version is to follow.
+func (r *recovery) chain(offered history) history {
+	if len(r.missing) == 0 {
+		return offered
+	}
+	return append(offered.upTo(r.missing[0].Version-1), page{heads: r.missing})
+}
+
+// headsFor returns the heads that a server is sent before the new one. A node on a new disk may have
+// all that the new head keeps, and yet no head, if the others have collected what an earlier head keeps.
+func (r *recovery) headsFor(l *server, offered history) []*volume.SignedHead {
+	if r.offers.histories == nil {
+		return r.missing
+	}
+	own := r.offers.histories[l.piece]
+	shared := offered.upTo(r.missing[0].Version - 1).after(nil)
+	return slices.Concat(slices.DeleteFunc(shared, own.has), r.missing)
 }
 
 // knownHeads returns, by their hashes, the heads of the agent's log, those that it has kept, and the KMC's.
@@ -326,7 +364,7 @@ func (s *session) proposeRecovery(l *server, last *pb.CommitRequest) (*pb.Endors
 		req.Replaces = l.latest.last().Hash[:]
 	}
 	var chain [][]byte
-	for _, head := range s.recovery.missing {
+	for _, head := range s.recovery.headsFor(l, s.history) {
 		chain = append(chain, head.Bytes)
 	}
 	for req.Heads = range slices.Chunk(append(chain, last.GetHead()), volume.MaxChain) {

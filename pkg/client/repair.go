@@ -53,10 +53,25 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 	if err := cmp.Or(v.client.mustBeTenant(), err); err != nil {
 		return nil, err
 	}
+	result, err := v.repairRounds(ctx, path, p.result.Name, options)
+	if !errors.Is(err, ErrRollback) {
+		return result, err
+	}
+	// If only a cluster's etcd was rolled back, the recovery may be waiting for this repair:
+	// nodes on new disks can't fill up past a damaged block. The verdict stays the rollback.
+	healed, healErr := v.forReading().repairRounds(ctx, path, p.result.Name, options)
+	if healed != nil && result != nil && len(healed.Found) > 0 {
+		healed.Audit = result.Audit
+		return healed, errors.Join(healErr, err)
+	}
+	return result, err
+}
+
+func (v *Volume) repairRounds(ctx context.Context, path, name string, options RepairOptions) (_ *RepairResult, err error) {
 	result := new(RepairResult)
 	var refusal error
 	for round, healed := 0, true; ; round++ {
-		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{p.result.Name}, Version: options.Version, Full: true, NoRebalance: true, Progress: options.Progress})
+		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{name}, Version: options.Version, Full: true, NoRebalance: true, Progress: options.Progress})
 		if result.Audit == nil {
 			return nil, err
 		}
@@ -66,7 +81,7 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 		if round == 0 {
 			result.Found = result.Audit.Damage
 		}
-		r := &repair{path: path, name: p.result.Name, version: options.Version, result: result}
+		r := &repair{path: path, name: name, version: options.Version, result: result}
 		if err := v.run(ctx, options.Version, r.heal); err != nil {
 			return result, err
 		}
@@ -115,7 +130,7 @@ func (r *repair) heal(s *session) error {
 	// The audit has made the commit look for lost pages of the Huffman tree. A new version
 	// does nothing for an earlier one.
 	edits, err := uint64(0), cmp.Or(r.sendBlocks(), s.upload.finish())
-	if s.upload.healing = false; err == nil && slices.ContainsFunc(left, isOfIndex) && r.refusal == nil && target == s.head {
+	if s.upload.healing = false; err == nil && slices.ContainsFunc(left, isOfIndex) && r.refusal == nil && target == s.head && !s.readsOnly {
 		edits, err = s.commit(s.head.Params, volume.Change{Op: volume.OpRebuild}, func(*draft) error { return nil })
 	}
 	r.healed, r.result.BytesSent = r.healed || edits > 0, r.result.BytesSent+s.traffic.sent.Load()

@@ -29,7 +29,22 @@ type server struct {
 
 // lacks reports whether the server was not known to have caught up with head.
 func (l *server) lacks(head *volume.SignedHead) bool {
-	return head != nil && (len(l.latest.heads) == 0 || l.latest.last().Version < head.Version)
+	return head != nil && (l.version() < head.Version || l.hasOtherThan(head))
+}
+
+// version returns the server's latest, or zero.
+func (l *server) version() uint64 {
+	if len(l.latest.heads) == 0 {
+		return 0
+	}
+	return l.latest.last().Version
+}
+
+// hasOtherThan reports whether the server has shown another head with the same number.
+func (l *server) hasOtherThan(head *volume.SignedHead) bool {
+	return slices.ContainsFunc(l.latest.heads, func(own *volume.SignedHead) bool {
+		return own.Version == head.Version && own.Hash != head.Hash
+	})
 }
 
 // peer names what holds the volume.

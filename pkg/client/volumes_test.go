@@ -50,6 +50,47 @@ func TestVolumesThatTheKMCLacksAreListed(t *testing.T) {
 	newcomer.requireVolumes("forgotten", "known")
 }
 
+// addServer enrols a second server. The fixture runs one at a time, and swap changes which.
+func (f *fixture) addServer() (swap func()) {
+	t := f.t
+	second := t.TempDir()
+	Check(t, store.Create(second))
+	token := Must(pki.ParseToken(Must(f.Token(pki.Party{Role: pki.Server, Name: "second"}))))
+	identity, _, err := transport.Enroll(t.Context(), second, f.KMC.Address, token, nil)
+	Check(t, err)
+	Check(t, identity.Save(second))
+	return func() {
+		f.offline(func() {
+			aside := filepath.Join(t.TempDir(), "aside")
+			Check(t, os.Rename(f.CSSDir(), aside))
+			Check(t, os.Rename(second, f.CSSDir()))
+			Check(t, os.Rename(aside, second))
+		})
+	}
+}
+
+func TestARecoveryLeavesAnotherServersVolumeAlone(t *testing.T) {
+	f := setUp(t)
+	Must(f.client.Volume("other").PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks)) // so the server has the keys
+	toEmpty := f.backUp()
+	Check(t, f.KMC.Stop())
+	f.put("ours", []byte("ours"))
+	Check(t, f.StartKMC(t.Context()))
+	swapServers := f.addServer()
+	swapServers()
+	other := f.newAgent(t)
+	other.put("theirs", []byte("theirs"))
+	swapServers()
+	toEmpty()
+
+	_, err := openAgent(t, f.dir, client.Options{}).Recover(t.Context(), client.RecoverOptions{Adopt: true})
+	if err == nil || !strings.Contains(err.Error(), "another --volume") {
+		t.Errorf("got %v", err)
+	}
+	swapServers()
+	openAgent(t, other.dir, client.Options{}).requireVerdict(client.Intact, full)
+}
+
 func TestOneNameOnTwoServersLocksNobodyOut(t *testing.T) {
 	f := setUp(t)
 	Must(f.client.Volume("other").PutReader(t.Context(), strings.NewReader("x"), "x", smallBlocks)) // so the server has the keys
@@ -57,22 +98,11 @@ func TestOneNameOnTwoServersLocksNobodyOut(t *testing.T) {
 	f.put("file", []byte("acknowledged"))
 	Check(t, f.StartKMC(t.Context()))
 
-	// Another agent of the tenant is on another server. The fixture runs one server at a time.
-	second := t.TempDir()
-	Check(t, store.Create(second))
-	token := Must(pki.ParseToken(Must(f.Token(pki.Party{Role: pki.Server, Name: "second"}))))
-	identity, _, err := transport.Enroll(t.Context(), second, f.KMC.Address, token, nil)
-	Check(t, err)
-	Check(t, identity.Save(second))
-	swapServers := func() {
-		aside := filepath.Join(t.TempDir(), "aside")
-		Check(t, os.Rename(f.CSSDir(), aside))
-		Check(t, os.Rename(second, f.CSSDir()))
-		Check(t, os.Rename(aside, second))
-	}
-	f.offline(swapServers)
+	// Another agent of the tenant is on another server.
+	swapServers := f.addServer()
+	swapServers()
 	f.newAgent(t).put("theirs", []byte("theirs"))
-	f.offline(swapServers)
+	swapServers()
 
 	a := openAgent(t, f.dir, client.Options{})
 	for range 2 {
@@ -126,7 +156,15 @@ func TestAVolumeThatExistedAtEnrolmentIsNotIntactWhenGone(t *testing.T) {
 	newcomer := f.newAgent(t)
 	toEmpty()
 	restoreKMC()
-	if result := openAgent(t, newcomer.dir, client.Options{}).requireVerdict(client.Unreachable, full); result.Version != 0 {
+	a := openAgent(t, newcomer.dir, client.Options{})
+	if result := a.requireVerdict(client.Unreachable, full); result.Version != 0 {
 		t.Errorf("got %+v", result)
+	}
+	a.requireVerdict(client.Unreachable, byName("file"))
+	if _, err := a.read("file", client.GetOptions{}); !errors.Is(err, client.ErrUnreachable) {
+		t.Errorf("get: %v", err)
+	}
+	if _, err := a.Recover(t.Context(), client.RecoverOptions{}); !errors.Is(err, client.ErrUnreachable) {
+		t.Errorf("recover: %v", err)
 	}
 }
