@@ -56,6 +56,29 @@ func (a *audit) announceDamage() {
 	a.announced = append(a.announced, entry)
 }
 
+// missNode comes when the server has not delivered a tree node.
+func (a *audit) missNode(*server) {
+	a.missedNode = true
+	a.announceDamage()
+}
+
+// explainMissedNode follows a round that has passed although a tree node was missing, as in a version
+// that a walk has only compared another with. Unless an expiry explains that, the round is
+// repeated with the loss on record, which makes it a full audit.
+func (a *audit) explainMissedNode(s *session) error {
+	expired, err := a.hasJustExpired(s, s.head.Kept.Expired+1)
+	if expired {
+		return errExpired
+	}
+	if err != nil {
+		return err
+	}
+	a.missedNode = false
+	a.learn((*health).suspectAnyVersion)
+	clear(a.provedObjects)
+	return a.round(s)
+}
+
 // learn applies a lesson now to what this audit knows, and at its end to what is stored. A
 // lesson must replace what a health refers to, not change it.
 func (a *audit) learn(lesson func(*health)) {

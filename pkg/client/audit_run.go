@@ -34,6 +34,8 @@ type audit struct {
 	announced []*journalEntry
 	// announcedDamage says that one of them is of damage.
 	announcedDamage bool
+	// missedNode says that the server has not delivered a tree node, which no verdict has covered yet.
+	missedNode bool
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
 	provedObjects map[objectKey]bool
 	// exhaustive says that the positions being listed are part of a full audit.
@@ -125,11 +127,15 @@ func (a *audit) run(s *session) error {
 		return s.checkAbsence()
 	}
 	a.provedObjects = map[objectKey]bool{}
+	s.nodes.onLoss = a.missNode
 	for range maxRounds {
 		err := a.round(s)
 		if errors.Is(err, errNotAnnounced) && a.blamed == 0 {
 			a.giveUpSampling()
 			err = a.round(s)
+		}
+		if err == nil && a.missedNode {
+			err = a.explainMissedNode(s)
 		}
 		if !errors.Is(err, errExpired) {
 			return err
@@ -148,7 +154,8 @@ func (a *audit) run(s *session) error {
 		a.evidence.discard()
 		a.evidence = nil
 		// A node that the cache has as missing may be in use again.
-		s.nodes = &remoteNodes{session: s, only: s.nodes.only}
+		s.nodes = s.nodes.fresh()
+		a.missedNode = false
 	}
 	return errorf(ErrUnreachable, "versions of the volume %s expired under the audit %d times; audit it while it changes less, or keep more versions", s.id.Volume, maxRounds)
 }
@@ -233,7 +240,10 @@ func (a *audit) conclude(s *session, err error) error {
 	}
 	if verdictOf(err) == Damaged || a.blamed != 0 { // a rollback may have followed the damage
 		a.recordDamage(s)
+	} else if a.missedNode {
+		a.learn((*health).suspectAnyVersion)
 	}
+	a.missedNode = false
 	a.saveEvidence(s, err)
 	a.result.Coverage = a.coverage
 	a.result.Unanswered = a.known.unanswered(a.node)

@@ -50,7 +50,7 @@ func (v *Volume) BlockMaps(ctx context.Context, names ...string) (maps []BlockMa
 		catalog := bplusht.Open(s.nodes, s.history.at(w.Version).Catalog, 0)
 		for _, name := range slices.Concat(names, largest(catalog)) {
 			if len(maps) < maxMaps && !slices.ContainsFunc(maps, func(m BlockMap) bool { return m.Name == name }) {
-				// A file whose nodes are lost has no map, and the audit says so.
+				// A file whose nodes are lost has no map. The loss is on record, so the next audit names it.
 				if m, err := s.blockMap(catalog, name, w); m != nil {
 					maps = append(maps, *m)
 				} else if err != nil && !volume.IsLost(err) {

@@ -62,7 +62,7 @@ func (s *session) settleConflict(a anchors) error {
 }
 
 func (s *session) readAnchors() (a anchors, err error) {
-	if s.state, _, err = s.readState(); err != nil {
+	if s.state, err = s.currentState(); err != nil {
 		return a, err
 	}
 	if a.pin, err = s.pin(&s.state); err != nil {

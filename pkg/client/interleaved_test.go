@@ -80,10 +80,19 @@ func TestAConflictAtTheKMCOutlastsItsOutage(t *testing.T) {
 	a.requireVerdict(client.Unreachable, full)
 	a.requireContent("file", 2, []byte("two, ours"))
 
-	a = openAgent(t, f.dir, client.Options{})
-	a.requireVerdict(client.Rollback, full)
+	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Rollback, full)
+
+	// The KMC goes down again as soon as the recovery has read its heads.
+	var hasListed atomic.Bool
+	a = f.throughKMC(func(call *ProxiedCall) ([]proto.Message, error) {
+		if call.Method == "ListHeads" {
+			hasListed.Store(true)
+		} else if hasListed.Load() {
+			return nil, status.Error(codes.Unavailable, "down")
+		}
+		return call.Forward(f.KMC.Address)
+	})
 	Must(a.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
-	Check(t, f.KMC.Stop())
 	a.requireVerdict(client.Intact, full)
 }
 
@@ -111,6 +120,30 @@ func TestAGetRecordsDamageThatComesAfterARepair(t *testing.T) {
 		t.Fatalf("got %v, %v", got.Damage, err)
 	}
 	f.requireVerdict(client.Damaged, oneBlock)
+}
+
+// The first audit has a signed admission of the loss, and waits for the server's heads.
+func TestASampleHeedsDamageThatARunningAuditHasFound(t *testing.T) {
+	f := setUp(t)
+	f.put("file", random(1, 400*block))
+	f.flip("file", 0)
+	var isAnswered atomic.Bool
+	var once sync.Once
+	var sampled *client.AuditResult
+	a := f.through(&cheat{hear: func(req any) {
+		switch req.(type) {
+		case *pb.ProveRequest:
+			isAnswered.Store(true)
+		case *pb.GetHeadsRequest:
+			if isAnswered.Load() {
+				once.Do(func() { sampled, _ = f.Audit(t.Context(), oneBlock) })
+			}
+		}
+	}}, 0)
+	a.requireVerdict(client.Damaged, full)
+	if sampled == nil || sampled.Verdict != client.Damaged {
+		t.Errorf("the sample: %+v", sampled)
+	}
 }
 
 func TestALapseIsNotSettledByProofsFromBeforeIt(t *testing.T) {

@@ -22,7 +22,7 @@ const journalFormat = 1
 //
 // The process that adds an entry locks it, and removes it when the state file has the outcome.
 // An entry whose lock is free has been left behind. Every read of the state includes those, and
-// every write moves them into the state file.
+// every write moves them into the state file. Damage counts against a sample even before that.
 //
 // The files are not synced, which keeps a sample quick. A server can't crash the agent's machine.
 type journal struct{ dir string }
@@ -42,6 +42,8 @@ type journalEntry struct {
 	path string
 	// lock is a file of its own, because Windows lets nobody else read or remove a locked one.
 	lock *flock.Flock
+	// inUse says that the entry was read while its process was still at work.
+	inUse bool
 }
 
 func (j journal) add(o observation) (*journalEntry, error) {
@@ -80,8 +82,7 @@ func (e *journalEntry) remove() {
 	_ = os.Remove(e.lock.Path())
 }
 
-// leftBehind returns the entries that no process is working on.
-func (j journal) leftBehind() ([]*journalEntry, error) {
+func (j journal) entries() ([]*journalEntry, error) {
 	files, err := os.ReadDir(j.dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -94,7 +95,7 @@ func (j journal) leftBehind() ([]*journalEntry, error) {
 		if filepath.Ext(file.Name()) != ".json" {
 			continue
 		}
-		entry, err := readIfLeft(filepath.Join(j.dir, file.Name()))
+		entry, err := readEntry(filepath.Join(j.dir, file.Name()))
 		if err != nil {
 			return nil, fmt.Errorf("%w; or delete that entry of the agent's journal, and run 'tvm-agent audit --all-versions --full'", err)
 		}
@@ -105,15 +106,16 @@ func (j journal) leftBehind() ([]*journalEntry, error) {
 	return entries, nil
 }
 
-// readIfLeft returns nil if the entry is in use or gone.
-func readIfLeft(path string) (*journalEntry, error) {
+// readEntry returns nil if the entry is gone.
+func readEntry(path string) (*journalEntry, error) {
 	// The lock is shared, so that two readers don't take each other for the entry's owner.
 	entry := &journalEntry{path: path, lock: flock.New(path+".lock", flock.SetFlag(os.O_RDONLY))}
 	isFree, err := entry.lock.TryRLock()
 	defer entry.lock.Close()
-	if !isFree && !errors.Is(err, fs.ErrNotExist) {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
+	entry.inUse = !isFree && err == nil
 	content, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil

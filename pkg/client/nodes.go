@@ -15,16 +15,27 @@ import (
 const generationBytes = 16 << 20
 
 // remoteNodes reads tree nodes from the server, through a cache that lasts for one
-// operation. The trees check each node as they use it.
+// operation.
 type remoteNodes struct {
 	session *session
 	// only, if set, is the one node of a cluster to read from.
 	only *server
+	// onLoss is told of a server that has the session's version, and fails to deliver a node.
+	// Every read of a tree passes here, so no caller can forget a loss.
+	onLoss func(*server)
 
 	mu         sync.Mutex
 	young, old map[digest.Hash][]byte // the old generation goes when the young one is full
 	youngBytes int
 }
+
+// fresh returns a reader like r with an empty cache.
+func (r *remoteNodes) fresh() *remoteNodes {
+	return &remoteNodes{session: r.session, only: r.only, onLoss: r.onLoss}
+}
+
+// ignoreLoss is for a reader that asks whether a server has a node, not for the node.
+func ignoreLoss(*server) {}
 
 func (r *remoteNodes) cached(hash digest.Hash) []byte {
 	r.mu.Lock()
@@ -48,21 +59,15 @@ func (r *remoteNodes) remember(hash digest.Hash, node []byte) {
 func (r *remoteNodes) fetch(hashes []digest.Hash) (first []byte, _ error) {
 	s := r.session
 	if r.only != nil || !s.shards.Spread() {
-		return r.fetchFrom(cmp.Or(r.only, s.servers[0]), hashes, func(digest.Hash, []byte) bool { return true })
+		return r.fetchFrom(cmp.Or(r.only, s.servers[0]), hashes)
 	}
-	var failed []*server
 	for _, l := range s.present() {
-		first, err := r.fetchFrom(l, hashes, isNode)
-		switch {
-		case first != nil:
-			for _, other := range failed {
-				s.observeLoss(other)
-			}
+		first, err := r.fetchFrom(l, hashes)
+		if first != nil {
 			return first, nil
-		case err != nil:
+		}
+		if err != nil {
 			l.leave(err)
-		case !l.lacks(s.head):
-			failed = append(failed, l)
 		}
 	}
 	if absences := s.absences(); len(absences) > 0 {
@@ -77,24 +82,39 @@ func isNode(hash digest.Hash, b []byte) bool {
 }
 
 // fetchFrom keeps the nodes that are sound. The server may send only some.
-func (r *remoteNodes) fetchFrom(l *server, hashes []digest.Hash, sound func(digest.Hash, []byte) bool) (first []byte, _ error) {
+func (r *remoteNodes) fetchFrom(l *server, hashes []digest.Hash) (first []byte, _ error) {
 	req := &pb.GetNodesRequest{Volume: r.session.ref}
 	for i := range hashes {
 		req.Hashes = append(req.Hashes, hashes[i][:])
 	}
 	resp, err := l.css.GetNodes(l.ctx, req)
-	nodes := resp.GetNodes()
-	if len(nodes) == 0 || len(nodes) > len(hashes) {
+	if err != nil {
 		return nil, err
 	}
+	nodes := resp.GetNodes()
+	if len(nodes) == 0 || len(nodes) > len(hashes) {
+		nodes = [][]byte{nil}
+	}
+	isLoss := false
 	for i, hash := range hashes[:len(nodes)] {
-		if !sound(hash, nodes[i]) {
-			nodes[i] = nil
+		if isNode(hash, nodes[i]) {
+			r.remember(hash, nodes[i])
+			continue
 		}
-		r.remember(hash, nodes[i])
+		isLoss = true
+		nodes[i] = nil
+		if r.only != nil || !r.session.shards.Spread() { // no other server could have it
+			r.remember(hash, missingNode)
+		}
+	}
+	if isLoss && !l.lacks(r.session.head) {
+		r.onLoss(l)
 	}
 	return nodes[0], nil
 }
+
+// missingNode is in the cache for a node that there is no use in asking for again.
+var missingNode = []byte{}
 
 // Node implements bplusht.Source and hht.Source.
 func (r *remoteNodes) Node(hash digest.Hash) ([]byte, error) {

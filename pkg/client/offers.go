@@ -60,7 +60,7 @@ func fetchOffers(s *session) (history, offers, error) {
 // hasRoots reports whether a node has the roots of a version. It collects parents first, so it
 // then has all below them.
 func hasRoots(s *session, l *server, head *volume.SignedHead) bool {
-	nodes := &remoteNodes{session: s, only: l}
+	nodes := &remoteNodes{session: s, only: l, onLoss: ignoreLoss}
 	for _, root := range head.Links() {
 		b, err := nodes.Node(root.Hash)
 		if err != nil { // that must not count as a loss

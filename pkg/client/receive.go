@@ -79,20 +79,26 @@ func (d *download) ask(l *server, wants []*erasure.Want, loans *transport.Loans)
 			return errorf(ErrDamaged, "%v sent other blocks than it was asked for", l.Party)
 		}
 		for _, stored := range resp.GetBlocks() {
-			if !wants[0].Offer(l.piece, stored) && !l.lacks(d.session.head) {
+			if !wants[0].Offer(l.piece, stored) {
 				d.reportLoss(l)
 			}
 			wants = wants[1:]
 		}
 	}
-	if errors.Is(err, io.EOF) {
-		return nil
+	if !errors.Is(err, io.EOF) {
+		return err
 	}
-	return err
+	if len(wants) > 0 {
+		d.reportLoss(l)
+	}
+	return nil
 }
 
 // reportLoss does not wait for the block's turn, which a stream that breaks would never give it.
 func (d *download) reportLoss(l *server) {
+	if l.lacks(d.session.head) {
+		return
+	}
 	isFirst := d.observeLoss(l)
 	if isFirst && d.shards.Spread() { // the other nodes may make up for it, so no error would tell
 		d.client.options.Warn(fmt.Errorf("%v has lost or altered a piece; 'tvm-agent audit --full' shows what is affected", l.Party))

@@ -389,6 +389,9 @@ func (s *session) endRecovery(p page) error {
 		s.logHeads(unlogged)
 		st.Pin, st.Receipt, st.Sent = p.last().Bytes, p.receipt, nil
 		st.dropWitnessed(&s.state)
+		if s.state.Conflict { // the new head follows the KMC's
+			st.Conflict = false
+		}
 		st.Recoveries++
 		st.afterRecovery()
 		return nil

@@ -16,7 +16,7 @@ func (r *repair) copyTrees(damage []Damage) ([]Damage, error) {
 			continue
 		}
 		before := r.result.TreeNodes
-		if _, err := r.copyLost(&remoteNodes{session: r.session, only: l}, r.target.Links()); err != nil {
+		if _, err := r.copyLost(&remoteNodes{session: r.session, only: l, onLoss: ignoreLoss}, r.target.Links()); err != nil {
 			return nil, err
 		}
 		if r.result.TreeNodes > before {

@@ -62,7 +62,8 @@ func (v *Volume) newSession(ctx context.Context) (*session, error) {
 	}
 	s.ctx, s.cancel = context.WithCancel(ctx)
 	s.traffic, s.links, s.keysMu = new(traffic), map[endpoint]*link{}, new(sync.Mutex)
-	s.nodes, s.upload = &remoteNodes{session: s}, uploader{session: s}
+	s.nodes = &remoteNodes{session: s, onLoss: func(l *server) { s.observeLoss(l) }}
+	s.upload = uploader{session: s}
 	s.damage = &damageLog{volume: v}
 	s.dial(c.home()) // its handshake overlaps the call to the KMC
 	reconnect(ctx, c.kmcConn)

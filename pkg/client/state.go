@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -119,10 +120,11 @@ func (v *Volume) statePath() string {
 	return filepath.Join(v.client.dir, volumesDir, v.id.Tenant, v.id.Volume+".json")
 }
 
-// readState returns the state file with the journal's entries added, and those entries.
+// readState returns the state file with the entries added that were left behind in the journal,
+// and all of its entries.
 func (v *Volume) readState() (state, []*journalEntry, error) {
 	// The journal comes first: an entry that moves into the state file meanwhile is then not missed.
-	entries, err := v.journal().leftBehind()
+	entries, err := v.journal().entries()
 	if err != nil {
 		return state{}, nil, err
 	}
@@ -135,9 +137,27 @@ func (v *Volume) readState() (state, []*journalEntry, error) {
 		return state{}, nil, err
 	}
 	for _, entry := range entries {
-		entry.addTo(&st)
+		if !entry.inUse {
+			entry.addTo(&st)
+		}
 	}
 	return st, entries, nil
+}
+
+// currentState also has the damage that operations which are still under way have found. It must not
+// be stored: they will know more at their end, and an expiry may yet explain it.
+func (v *Volume) currentState() (state, error) {
+	st, entries, err := v.readState()
+	for _, entry := range entries {
+		if !entry.inUse || !entry.Damage {
+			continue
+		}
+		for _, server := range entry.Servers {
+			h := st.healthOf(server.Node, server.Piece)
+			h.Suspicion = cmp.Or(h.Suspicion, new(suspicion))
+		}
+	}
+	return st, err
 }
 
 // updateState changes the state under a lock that other processes respect. It
@@ -164,7 +184,9 @@ func (v *Volume) updateState(change func(*state) error) error {
 		return err
 	}
 	for _, entry := range entries {
-		entry.remove()
+		if !entry.inUse {
+			entry.remove()
+		}
 	}
 	return nil
 }

@@ -38,7 +38,7 @@ func (a *audit) difference(s *session, at step) (*inventory, error) {
 	return newSurvey(s.nodes, a.server.piece, nil).add(at.head, at.next)
 }
 
-// beginOlder counts what there is to cover. A lost node is left for its version's turn.
+// beginOlder counts what there is to cover.
 func (a *audit) beginOlder(s *session, base uint64) (*olderWalk, error) {
 	steps, err := olderSteps(s, base)
 	if err != nil {
