@@ -4,8 +4,11 @@ package test
 
 import (
 	"fmt"
+	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/gofrs/flock"
 
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 )
@@ -67,19 +70,118 @@ func TestAVersionThatOnlySomeNodesKnowIsARollback(t *testing.T) {
 	s.agent(0, "rm", "d/etc/0")
 }
 
-// node-3 is away while the others commit another version 2.
+func TestALaterVersionOnOneNodeCountsWhileEtcdIsDown(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	writer := s.withoutPin()
+	s.agent(0, "ls", writer)
+	s.Nodes[0].Kill()
+	s.KMC.Kill()
+	s.change(2, writer)
+	s.Etcd.Kill()
+	Check(t, s.KMC.Start(t.Context()))
+	Check(t, s.Nodes[0].Start(t.Context()))
+	s.says(s.requireVerdicts(4, "iu"), "has a version 2")
+}
+
+// Without the KMC, node-3 can't replace its version 2, although the cluster has passed that.
+func TestANodeIsNotAccusedOfAnotherEarlierVersion(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	s.forkNode3(1, 2)
+	s.KMC.Kill()
+	s.change(9)
+	s.says(s.requireVerdicts(4, "iiu", "--version", "2"), "has forgotten")
+}
+
+func TestANodeFetchesWhatItsForgottenHistoryHadLetGo(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	s.agent(0, "retention", "--keep-versions", "2")
+	s.awaitProof()
+	s.forkNode3(2, 2, 3, 4)
+	s.adoptOnceFilled()
+	s.awaitProof()
+	s.agent(0, "audit", "--all-versions", "--full")
+}
+
+func TestEtcdIsRestoredToAHeadThatWasGivenUp(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	s.writeUnwitnessed(2)
+	snapshot := s.saveEtcd()
+	s.startEmpty(s.Nodes[1])
+	s.giveUp()
+	s.recoverWithoutLoss()
+	s.awaitProof()
+
+	s.loseEtcdAnd(snapshot)
+	s.awaitRollback()
+	s.recoverWithoutLoss()
+	s.awaitProof()
+	s.requireFiles()
+}
+
+func TestTheKMCDecidesBetweenTwoHistories(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	first := s.image
+	writer := s.withoutPin()
+	s.agent(0, "ls", writer)
+	s.Nodes[0].Kill()
+	s.KMC.Kill()
+	s.change(2, writer)
+	s.Nodes[1].Kill()
+	Check(t, s.KMC.Start(t.Context()))
+	s.loseEtcdAnd("")
+	s.start(s.Nodes[0])
+	s.recoverWithoutLoss()
+
+	s.start(s.Nodes[1])
+	s.loseEtcdAnd("")
+	s.awaitRollback()
+	s.adoptOnceFilled()
+	s.awaitProof()
+	s.image = first
+	s.requireFiles()
+}
+
+// node-3 has versions 2 and 3, which etcd has forgotten. Another version 2 is acknowledged between
+// the trial of a recovery and its commit.
+func TestARecoveryDoesNotOverwriteAWriteThatOvertakesIt(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	snapshot := s.saveEtcd()
+	other := s.withoutPin()
+	s.writeUnwitnessed(2, 3)
+	s.loseEtcdAnd(snapshot)
+	s.startEmpty(s.Nodes[1])
+	s.awaitStatus("etcd has lost version 3", "node-2  behind, at version 1")
+
+	// The recovery writes its head down after the trial, so this lock holds it up there.
+	lock := flock.New(filepath.Join(s.DirOf("tvm-agent"), "volumes", "acme", "default.json.lock"))
+	Check(t, lock.Lock())
+	adopt := s.command("recover", "--adopt")
+	Check(t, adopt.Start())
+	time.Sleep(3 * time.Second) // if the trial comes later still, the test is only easier to pass
+	s.change(7, other)
+	Check(t, lock.Close())
+	_ = adopt.Wait() // it may give node-3's versions up, or ask to be run again
+	s.requireFiles(other)
+}
+
+// forkNode3 has node-3 return with versions after the shared one, of which the others have
+// meanwhile committed another.
+func (s *spread) forkNode3(shared int, seeds ...byte) {
+	s.t.Helper()
+	s.writeUnwitnessed(seeds...)
+	s.loseEtcdAnd("")
+	s.startEmpty(s.Nodes[1])
+	s.awaitStatus(fmt.Sprint("node-2  behind, at version ", shared))
+	s.Nodes[2].Kill()
+	s.recoverWithoutLoss()
+	s.start(s.Nodes[2])
+}
+
 func TestANodeThatReturnsWithForgottenVersionsIsNotAccused(t *testing.T) {
 	for _, seeds := range [][]byte{{2}, {2, 3, 4}} {
 		t.Run(fmt.Sprint(len(seeds)), func(t *testing.T) {
 			s := startSpread(t, 3, "2+1")
-			s.writeUnwitnessed(seeds...)
-			s.loseEtcdAnd("")
-			s.startEmpty(s.Nodes[1])
-			s.awaitStatus("node-2  behind, at version 1")
-			s.Nodes[2].Kill()
-			s.recoverWithoutLoss()
-
-			s.start(s.Nodes[2])
+			s.forkNode3(1, seeds...)
 			s.says(s.requireVerdicts(4, "iiu"), "tvm-agent recover")
 			if len(seeds) == 1 {
 				s.awaitStatus("2 of its 3 nodes are up to date")

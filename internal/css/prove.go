@@ -16,6 +16,7 @@ import (
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/store"
 	"github.com/holdfast-pdp/holdfast/internal/transport"
+	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
 )
@@ -69,6 +70,9 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 	if err != nil {
 		return err
 	}
+	if len(heads) > 0 && isOtherHead(heads[0], req) {
+		return status.Errorf(codes.Unavailable, "it has a version %d that the cluster has forgotten, and has yet to catch up", req.GetVersion())
+	}
 	if len(heads) == 0 || heads[0].Version != req.GetVersion() || !latest.Kept.Has(req.GetVersion()) {
 		return status.Errorf(codes.NotFound, "it has no version %d of %s", req.GetVersion(), id.Path())
 	}
@@ -93,6 +97,13 @@ func (s *Server) Prove(req *pb.ProveRequest, stream grpc.ServerStreamingServer[p
 		return err
 	}
 	return stream.Send(&pb.ProveResponse{Part: &pb.ProveResponse_Endorsement{Endorsement: endorsement}, Proposal: s.count(v, c.Names)})
+}
+
+// isOtherHead reports whether a node is asked about a head that differs from its own of that number.
+// A single server has no such excuse.
+func isOtherHead(own *volume.SignedHead, req *pb.ProveRequest) bool {
+	asked := req.GetHeadHash()
+	return own.Params.Shards.Spread() && own.Version == req.GetVersion() && len(asked) > 0 && !bytes.Equal(asked, own.Hash[:])
 }
 
 // reach returns an error if the server is not the one to prove a piece of a version: it is a

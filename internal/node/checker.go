@@ -146,9 +146,6 @@ func (n *Node) audit(ctx context.Context, v *cluster.Volume, verifier *challenge
 	if f.State, f.Error = cluster.Unverified, fmt.Sprintf("%.600s", err); errors.Is(err, challenge.ErrDamaged) || errors.Is(err, challenge.ErrFalseAnswer) || transport.CodeOf(err) == codes.DataLoss {
 		f.State = cluster.Damaged
 	}
-	if f.State == cluster.Damaged && p.hasOtherThan(ctx, v.Head) { // so its answer was for that head
-		return cluster.Finding{State: cluster.Unverified, Version: v.Head.Version, Error: forgottenVersion(v.Head.Version).Error()}, full
-	}
 	if f.State == cluster.Damaged && !full && !report.Complete {
 		if all, _ := n.audit(ctx, v, verifier, piece, true); all.State == cluster.Damaged {
 			return all, true

@@ -25,8 +25,8 @@ func (n *Node) reportVersion(ctx context.Context, s *share) error {
 			return err
 		}
 	}
-	if version == decided.Version() && !s.has(decided.Head) { // its own head of that number is of no use
-		version--
+	if version == decided.Version() && !s.has(decided.Head) && !n.isAbandoned(ctx, s, decided.Head) {
+		version-- // its own head of that number is of no use
 	}
 	differs := version < s.decided.Version() || version > decided.Version()
 	reported, onRecord := decided.Versions[n.name]
@@ -49,7 +49,7 @@ func (n *Node) goal(ctx context.Context, s *share) (*volume.SignedHead, error) {
 		return nil, err
 	}
 	goal := s.decided.Head
-	if versionOf(own) > versionOf(goal) {
+	if versionOf(own) > versionOf(goal) || n.isAbandoned(ctx, s, goal) {
 		goal = own
 	}
 	if s.decided.LatestVersion() <= versionOf(goal) {
@@ -113,11 +113,6 @@ func endsOfKeptRuns(ctx context.Context, p *peer, latest *volume.SignedHead, aft
 		}
 	}
 	return ends
-}
-
-// forgottenVersion is about a node that was away when the cluster went on without its version.
-func forgottenVersion(version uint64) error {
-	return fmt.Errorf("the node has a version %d that the cluster has forgotten; the tenant's 'tvm-agent recover' ends this", version)
 }
 
 // checkGoal returns an error while a holder has a later version than the node could set out for.

@@ -33,6 +33,18 @@ func (n *Node) anyHead(ctx context.Context, id volume.ID) *volume.SignedHead {
 	return nil
 }
 
+// isAbandoned reports whether etcd's head is of a history that the tenant has since given up, as
+// it may be after a restore. Version numbers can't tell, because the node's own history may be the
+// one that was given up. So the KMC must have a head of the node's history that is as late.
+func (n *Node) isAbandoned(ctx context.Context, s *share, decided *volume.SignedHead) bool {
+	own, _ := s.Latest() // on an error it is not known to be
+	if s.has(decided) || versionOf(own) < decided.Version {
+		return false
+	}
+	lodged, _ := n.lodged(ctx, s.ID()) // nor is it without the KMC
+	return lodged != nil && lodged.Version >= decided.Version && s.hasLodged(lodged)
+}
+
 // hasLodged reports whether the node's own history has the KMC's head. It holds for nil.
 func (s *share) hasLodged(lodged *css.LodgedHead) bool {
 	return lodged == nil || s.hasVersion(lodged.Version, lodged.Hash)

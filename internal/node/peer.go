@@ -76,12 +76,6 @@ func (p *peer) has(ctx context.Context, version uint64, hash digest.Hash) bool {
 	return version == 0 || hashOf(p.head(ctx, version)) == hash
 }
 
-// hasOtherThan reports whether the peer says that it has another head with the same number.
-func (p *peer) hasOtherThan(ctx context.Context, head *volume.SignedHead) bool {
-	own := p.head(ctx, head.Version)
-	return versionOf(own) == head.Version && own.Hash != head.Hash
-}
-
 // hasRoots reports whether the peer has the roots of a version. It collects parents first, so it
 // then has all below them.
 func (p *peer) hasRoots(ctx context.Context, head *volume.SignedHead) bool {
@@ -185,7 +179,7 @@ func (p *peer) prove(ctx context.Context, head *volume.SignedHead, c challenge.C
 		defer cancel()
 		ctx, alive, end := patiently(ctx)
 		defer end()
-		stream, err := p.storage.Prove(ctx, &pb.ProveRequest{Volume: p.ref, Version: head.Version, Challenge: encoded})
+		stream, err := p.storage.Prove(ctx, &pb.ProveRequest{Volume: p.ref, Version: head.Version, HeadHash: head.Hash[:], Challenge: encoded})
 		for err == nil {
 			var resp *pb.ProveResponse
 			if resp, err = stream.Recv(); len(resp.GetAnswer()) > 0 {

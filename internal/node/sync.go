@@ -164,7 +164,7 @@ func (n *Node) Commit(ctx context.Context, c css.Change) error {
 	for {
 		s, err := n.sync(ctx, head.ID)
 		if err == nil {
-			err = n.admit(s, c)
+			err = n.admit(ctx, s, c)
 		}
 		if err != nil || c.Trial {
 			return err
@@ -184,8 +184,12 @@ func (n *Node) Commit(ctx context.Context, c css.Change) error {
 	}
 }
 
+func contains(chain []*volume.SignedHead, hash digest.Hash) bool {
+	return slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == hash })
+}
+
 // admit returns nil if the node can store a chain, and etcd has chosen it or still may.
-func (n *Node) admit(s *share, c css.Change) error {
+func (n *Node) admit(ctx context.Context, s *share, c css.Change) error {
 	head := c.Head()
 	switch {
 	case s.decided == nil:
@@ -200,14 +204,12 @@ func (n *Node) admit(s *share, c css.Change) error {
 	taken := func(by *volume.SignedHead) bool {
 		return by != nil && by.Version >= head.Version && by.Hash != head.Hash
 	}
-	// An etcd that was restored may have a head of a history that the tenant has since given up.
-	caughtUp := s.has(decided) || versionOf(latest) > decided.Version
 	switch {
 	case s.has(head) && s.has(decided):
 		return nil
 	case taken(decided) || taken(latest) && !s.has(head):
 		return store.ErrConflict
-	case errors.Is(err, store.ErrConflict), !caughtUp && !slices.ContainsFunc(c.Chain, func(h *volume.SignedHead) bool { return h.Hash == decided.Hash }):
+	case errors.Is(err, store.ErrConflict), !s.has(decided) && !contains(c.Chain, decided.Hash) && !n.isAbandoned(ctx, s, decided):
 		return status.Errorf(codes.Unavailable, "it is catching up with %s", head.Path())
 	}
 	return err

@@ -243,7 +243,7 @@ func (m *mend) missingHeads(latest *volume.SignedHead) ([]*volume.SignedHead, er
 		return nil, err
 	}
 	if versionOf(latest) >= m.head.Version { // a node's latest version only ever rises
-		return nil, forgottenVersion(latest.Version)
+		return nil, fmt.Errorf("the node has a version %d that the cluster has forgotten; the tenant's 'tvm-agent recover' ends this", latest.Version)
 	}
 	if m.head.Previous == hashOf(latest) {
 		return []*volume.SignedHead{m.head}, nil
@@ -258,9 +258,21 @@ func (m *mend) missingHeads(latest *volume.SignedHead) ([]*volume.SignedHead, er
 			if chain == nil || from > 1 && !m.has(chain[0]) {
 				continue
 			}
-			chain = chain[sort.Search(len(chain)-1, func(i int) bool { return !m.has(chain[i]) }):]
+			chain = chain[m.firstLacking(chain, latest):]
 			return chain, m.node.server.CheckReplaceable(m.ctx, m.ID(), chain)
 		}
 	}
 	return nil, fmt.Errorf("no node has given the heads up to version %d%s", m.head.Version, m.absences())
+}
+
+// firstLacking returns the index of the first head of chain whose version the node must fetch. On a
+// history that has been given up, it may have let go of a version that the mend's head still keeps.
+func (m *mend) firstLacking(chain []*volume.SignedHead, latest *volume.SignedHead) int {
+	shared := sort.Search(len(chain)-1, func(i int) bool { return !m.has(chain[i]) })
+	for i, head := range chain[:shared] {
+		if latest != nil && m.head.Kept.Has(head.Version) && !latest.Kept.Has(head.Version) {
+			return i
+		}
+	}
+	return shared
 }

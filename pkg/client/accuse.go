@@ -19,6 +19,9 @@ func accuses(err error) bool { return verdictOf(asVerdict(err)) == Damaged }
 // accuse is the one way to blame a server for a version. It returns cause, unless the tenant
 // has meanwhile let that version go, which is the only excuse.
 func (a *audit) accuse(s *session, version uint64, witness []uint64, cause error) error {
+	if isDenial(cause) && a.server.lacks(s.head) { // on its own history that version may be gone
+		return errorf(ErrUnreachable, "%v is catching up with version %d", a.server.Party, s.head.Version)
+	}
 	a.announceDamage()
 	expired, err := a.hasJustExpired(s, version)
 	switch {

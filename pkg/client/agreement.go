@@ -70,33 +70,44 @@ func (s *session) checkEtcdAhead(lost []*volume.SignedHead) error {
 	return nil
 }
 
-// checkInStep returns an error if a node has a version that the cluster has forgotten, because
-// too few nodes had it when etcd was lost. One node's word proves no rollback, but that version
-// may have been acknowledged, and the node takes no part in writes until a recovery has passed it.
-func (s *session) checkInStep(l *server) error {
-	if s.head == nil {
-		return nil
+// errForgotten is about a version that too few nodes had when etcd was lost.
+var errForgotten = errors.New("the cluster has forgotten it; 'tvm-agent recover' shows the ways forward")
+
+// strayVersions returns, by their pieces, an error for each node that has a version which the cluster
+// does not confirm. One node's word proves no rollback, but that version may have been acknowledged.
+func (s *session) strayVersions() []error {
+	errs := make([]error, len(s.servers))
+	if !s.shards.Spread() || s.head == nil {
+		return errs
 	}
-	shown := l.version()
-	isAhead := func() bool { return shown > s.head.Version && l.decision != nil && l.decision.GetVersion() < shown }
-	if isAhead() { // a write may have landed between the node's reading of etcd and of its heads
-		if _, err := s.historyOf(l, s.head.Version); err != nil {
-			return err
+	shown := make([]uint64, len(s.servers))
+	for _, l := range s.present() {
+		shown[l.piece] = l.version()
+	}
+	confirmed := s.head.Version
+	if slices.Max(shown) > confirmed { // a write may have landed while the nodes were answering
+		if later, err := s.fetchHistory(s.head.Version, s.head); err == nil {
+			confirmed = max(confirmed, later.version())
 		}
 	}
-	isOverwritten := l.hasOtherThan(s.head) && shown >= l.decision.GetVersion()
-	if !isAhead() && !isOverwritten {
-		return nil
+	for _, l := range s.present() {
+		version := shown[l.piece]
+		if version < confirmed || version == confirmed && !l.hasOtherThan(s.head) {
+			continue
+		}
+		cause := errForgotten
+		if l.decision == nil || l.decision.GetVersion() > confirmed {
+			cause = errors.New("the other nodes do not confirm it; see whether they can reach etcd")
+		}
+		errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s, and %w", l.Party, version, s.id.Volume, cause)
 	}
-	return classified{fmt.Errorf("%v has a version %d of the volume %s %w; 'tvm-agent recover' shows the ways forward", l.Party, shown, s.id.Volume, errForgotten), ErrUnreachable}
+	return errs
 }
 
-var errForgotten = errors.New("that the cluster has forgotten")
-
-// forgottenVersion returns the first such error of checkInStep.
+// forgottenVersion returns an error if a node takes no part in writes until a recovery has passed its versions.
 func (s *session) forgottenVersion() error {
-	for _, l := range s.present() {
-		if err := s.checkInStep(l); errors.Is(err, errForgotten) {
+	for _, err := range s.strayVersions() {
+		if errors.Is(err, errForgotten) {
 			return err
 		}
 	}

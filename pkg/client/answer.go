@@ -43,7 +43,7 @@ func (s *session) ask(l *server, head *volume.SignedHead, c challenge.Challenge,
 	silence := s.client.options.Timeout
 	limit := transport.AnswerTime(silence, &head.Head, &c)
 	ctx, cancel := context.WithTimeoutCause(l.ctx, limit, fmt.Errorf("it had not ended after %v", limit.Round(time.Millisecond)))
-	stream, err := l.css.Prove(ctx, &pb.ProveRequest{Volume: s.ref, Version: head.Version, Challenge: encoded})
+	stream, err := l.css.Prove(ctx, &pb.ProveRequest{Volume: s.ref, Version: head.Version, HeadHash: head.Hash[:], Challenge: encoded})
 	if err != nil {
 		cancel()
 		return nil, err

@@ -46,6 +46,7 @@ type NodeResult struct {
 func (a *audit) runOnNodes(s *session) error {
 	audits, errs := make([]*audit, len(s.servers)), make([]error, len(s.servers))
 	progress := sumProgress(a.options.Progress, len(audits))
+	strays := s.strayVersions()
 	var work sync.WaitGroup
 	for piece, l := range s.servers {
 		own := s.branch(piece)
@@ -54,7 +55,7 @@ func (a *audit) runOnNodes(s *session) error {
 		if audits[piece], n.challenge.Seed, n.options.Progress = n, challenge.NewSeed(), progress(piece); a.options.Evidence != "" {
 			n.options.Evidence += "." + l.Name
 		}
-		work.Go(func() { errs[piece] = n.runOnNode(own) })
+		work.Go(func() { errs[piece] = n.runOnNode(own, strays[piece]) })
 	}
 	work.Wait()
 	err := a.sumUp(s, audits, errs)
@@ -74,14 +75,9 @@ func (s *session) branch(piece int) *session {
 	return &own
 }
 
-func (a *audit) runOnNode(s *session) error {
-	err := a.server.absence()
-	if err == nil {
-		err = s.checkInStep(a.server)
-	}
-	if err == nil && a.server.hasOtherThan(s.head) { // its answer would be for that other head
-		err = errorf(ErrUnreachable, "%v is catching up with version %d", a.server.Party, s.head.Version)
-	}
+// runOnNode challenges the node, unless it is away or stray is an error.
+func (a *audit) runOnNode(s *session, stray error) error {
+	err := cmp.Or(a.server.absence(), stray)
 	if err == nil {
 		err = a.run(s)
 	}

@@ -240,11 +240,12 @@ func (a *audit) checkInventory(s *session, found *inventory, names []string) ([]
 	if len(damage) == 0 {
 		return nil, nil
 	}
-	if a.server.lacks(s.head) {
-		return nil, errorf(ErrUnreachable, "%v is catching up with version %d", a.server.Party, s.head.Version)
-	}
 	err := fmt.Errorf("%w in version %d", errMissingNode, found.head.Version)
-	return damage, a.accuse(s, found.head.Version, nil, err)
+	err = a.accuse(s, found.head.Version, nil, err)
+	if a.server.lacks(s.head) {
+		return nil, err
+	}
+	return damage, err
 }
 
 // traceDamage has the result name all kept versions that its damage is in. Each range comes

@@ -21,7 +21,8 @@ type offers struct {
 }
 
 // fetchOffers returns the history for a recovery to build on, and what each server has.
-func fetchOffers(s *session) (history, offers, error) {
+// lodged is the KMC's head, or nil.
+func fetchOffers(s *session, lodged *volume.SignedHead) (history, offers, error) {
 	if !s.shards.Spread() {
 		h, err := s.fetchHistory(1)
 		return h, offers{}, err
@@ -48,6 +49,11 @@ func fetchOffers(s *session) (history, offers, error) {
 		}
 	}
 	agreed, err := s.choose(o.histories, nil)
+	// The KMC's head decides where the nodes' vote does not, or else a longer history that the
+	// cluster has forgotten could win.
+	if known := o.readableUpTo(lodged); known != nil && (err != nil || known.has(agreed.latest())) {
+		return o.extend(known), o, nil
+	}
 	if err != nil {
 		return nil, o, err
 	}
@@ -117,6 +123,16 @@ func (o offers) readablePart(h history, after uint64) history {
 	for version := h.version(); version > after; version-- {
 		if head := h.at(version); o.isKept(head) && o.holders(head) >= o.need {
 			return h.upTo(version)
+		}
+	}
+	return nil
+}
+
+// readableUpTo returns the history that ends at head, or nil if too few nodes have that version.
+func (o offers) readableUpTo(head *volume.SignedHead) history {
+	for _, h := range o.histories {
+		if head != nil && h.has(head) && o.holders(head) >= o.need {
+			return h.upTo(head.Version)
 		}
 	}
 	return nil

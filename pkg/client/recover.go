@@ -173,7 +173,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		return nil, fmt.Errorf("the KMC has a head of the volume %s, and lists none; tell its operator", s.id.Volume)
 	}
 	r := &recovery{params: cmp.Or(lodged, pin).Params}
-	s.history, r.offers, err = fetchOffers(s)
+	s.history, r.offers, err = fetchOffers(s, lodged)
 	if err != nil {
 		return nil, err
 	}

@@ -949,10 +949,13 @@ func (x *CommitResponse) GetReceipt() *Endorsement {
 }
 
 type ProveRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Version       uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	Challenge     []byte                 `protobuf:"bytes,3,opt,name=challenge,proto3" json:"challenge,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Volume    *VolumeRef             `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Version   uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Challenge []byte                 `protobuf:"bytes,3,opt,name=challenge,proto3" json:"challenge,omitempty"`
+	// Optional. A node that has another head of that number, which its cluster has forgotten, answers
+	// UNAVAILABLE. Its proof would otherwise look false.
+	HeadHash      []byte `protobuf:"bytes,4,opt,name=head_hash,json=headHash,proto3" json:"head_hash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1004,6 +1007,13 @@ func (x *ProveRequest) GetVersion() uint64 {
 func (x *ProveRequest) GetChallenge() []byte {
 	if x != nil {
 		return x.Challenge
+	}
+	return nil
+}
+
+func (x *ProveRequest) GetHeadHash() []byte {
+	if x != nil {
+		return x.HeadHash
 	}
 	return nil
 }
@@ -1627,11 +1637,12 @@ const file_holdfast_v1_storage_proto_rawDesc = "" +
 	"\x05trial\x18\x02 \x01(\bR\x05trial\x12\x14\n" +
 	"\x05ready\x18\x03 \x03(\tR\x05ready\"D\n" +
 	"\x0eCommitResponse\x122\n" +
-	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"v\n" +
+	"\areceipt\x18\x01 \x01(\v2\x18.holdfast.v1.EndorsementR\areceipt\"\x93\x01\n" +
 	"\fProveRequest\x12.\n" +
 	"\x06volume\x18\x01 \x01(\v2\x16.holdfast.v1.VolumeRefR\x06volume\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1c\n" +
-	"\tchallenge\x18\x03 \x01(\fR\tchallenge\"\xa2\x01\n" +
+	"\tchallenge\x18\x03 \x01(\fR\tchallenge\x12\x1b\n" +
+	"\thead_hash\x18\x04 \x01(\fR\bheadHash\"\xa2\x01\n" +
 	"\rProveResponse\x12\x18\n" +
 	"\x06answer\x18\x01 \x01(\fH\x00R\x06answer\x12<\n" +
 	"\vendorsement\x18\x02 \x01(\v2\x18.holdfast.v1.EndorsementH\x00R\vendorsement\x121\n" +
