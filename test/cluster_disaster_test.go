@@ -197,15 +197,21 @@ func TestAMinorityOfWholeNodesIsEnough(t *testing.T) {
 	s.requireFiles()
 }
 
-// One of the two survivors had missed version 2, so that is lost, and nothing may say otherwise.
-func TestAVersionOnTooFewNodesIsReportedAsLost(t *testing.T) {
-	s := startSpread(t, 4, "2+2")
-	first := s.image
+// strandVersion2 leaves it on node-3 alone: node-4 misses it, and etcd and the other disks are lost.
+func (s *spread) strandVersion2() {
+	s.t.Helper()
 	s.Nodes[3].Kill()
 	s.change(2)
 	s.loseEtcdAnd("", s.Nodes[:2]...)
 	s.start(s.Nodes[3])
 	s.startEmpty(s.Nodes[:2]...)
+}
+
+// One of the two survivors had missed version 2, so that is lost, and nothing may say otherwise.
+func TestAVersionOnTooFewNodesIsReportedAsLost(t *testing.T) {
+	s := startSpread(t, 4, "2+2")
+	first := s.image
+	s.strandVersion2()
 	s.awaitStatus("1 of its 4 nodes is up to date", "fewer than 2 nodes have version 2")
 	Eventually(t, "version 1 is on offer", func() bool {
 		stdout, _ := s.command("recover").Output() // it exits with 3

@@ -252,11 +252,7 @@ func TestARecoveryBuildsOnNothingThatWasCollected(t *testing.T) {
 func TestAGivenUpHeadIsNoCopyOfItsVersion(t *testing.T) {
 	s := startSpread(t, 4, "2+2")
 	first := s.image
-	s.Nodes[3].Kill()
-	s.change(2)
-	s.loseEtcdAnd("", s.Nodes[:2]...)
-	s.start(s.Nodes[3])
-	s.startEmpty(s.Nodes[:2]...)
+	s.strandVersion2()
 	s.awaitStatus("node-1  behind, at version 1", "node-2  behind, at version 1")
 	s.Nodes[2].Kill()
 	s.adoptOnceFilled()

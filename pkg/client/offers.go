@@ -52,7 +52,8 @@ func fetchOffers(s *session, lodged *volume.SignedHead) (history, offers, error)
 	// The KMC's head decides where the nodes' vote does not, or else a longer history that the
 	// cluster has forgotten could win.
 	if known := o.readableUpTo(lodged); known != nil && (err != nil || known.has(agreed.latest())) {
-		return o.extend(known), o, nil
+		agreed = known
+		err = nil
 	}
 	if err != nil {
 		return nil, o, err
