@@ -33,6 +33,9 @@ func (a *audit) exchange(s *session, head *volume.SignedHead, c challenge.Challe
 	} else {
 		a.announced = append(a.announced, entry)
 	}
+	if answer == nil && head.Hash == s.head.Hash {
+		a.server.proved = s.head
+	}
 	if answer != nil && !a.exhaustive {
 		// The sample may have hit a loss that is newer than those proofs.
 		clear(a.provedObjects)

@@ -62,21 +62,14 @@ func (a *audit) missNode(*server) {
 	a.announceDamage()
 }
 
-// explainMissedNode follows a round that has passed although a tree node was missing, as in a version
-// that a walk has only compared another with. Unless an expiry explains that, the round is
-// repeated with the loss on record, which makes it a full audit.
-func (a *audit) explainMissedNode(s *session) error {
-	expired, err := a.hasJustExpired(s, s.head.Kept.Expired+1)
-	if expired {
-		return errExpired
+// recordMissedNode puts that on record, with no version: a walk also reads the trees of versions
+// that it only compares another with. So not even an expiry excuses it, and it takes a full audit to clear.
+func (a *audit) recordMissedNode() {
+	if a.missedNode {
+		a.missedNode = false
+		a.learn((*health).suspectAnyVersion)
+		clear(a.provedObjects)
 	}
-	if err != nil {
-		return err
-	}
-	a.missedNode = false
-	a.learn((*health).suspectAnyVersion)
-	clear(a.provedObjects)
-	return a.round(s)
 }
 
 // learn applies a lesson now to what this audit knows, and at its end to what is stored. A

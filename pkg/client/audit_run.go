@@ -34,7 +34,7 @@ type audit struct {
 	announced []*journalEntry
 	// announcedDamage says that one of them is of damage.
 	announcedDamage bool
-	// missedNode says that the server has not delivered a tree node, which no verdict has covered yet.
+	// missedNode says that the server has not delivered a tree node, which is not on record yet.
 	missedNode bool
 	// provedObjects spares a later round of an audit of all versions what an earlier one has proved.
 	provedObjects map[objectKey]bool
@@ -135,7 +135,8 @@ func (a *audit) run(s *session) error {
 			err = a.round(s)
 		}
 		if err == nil && a.missedNode {
-			err = a.explainMissedNode(s)
+			a.recordMissedNode()
+			err = a.round(s) // which is now a full one
 		}
 		if !errors.Is(err, errExpired) {
 			return err
@@ -155,7 +156,7 @@ func (a *audit) run(s *session) error {
 		a.evidence = nil
 		// A node that the cache has as missing may be in use again.
 		s.nodes = s.nodes.fresh()
-		a.missedNode = false
+		a.recordMissedNode()
 	}
 	return errorf(ErrUnreachable, "versions of the volume %s expired under the audit %d times; audit it while it changes less, or keep more versions", s.id.Volume, maxRounds)
 }
@@ -240,10 +241,8 @@ func (a *audit) conclude(s *session, err error) error {
 	}
 	if verdictOf(err) == Damaged || a.blamed != 0 { // a rollback may have followed the damage
 		a.recordDamage(s)
-	} else if a.missedNode {
-		a.learn((*health).suspectAnyVersion)
 	}
-	a.missedNode = false
+	a.recordMissedNode()
 	a.saveEvidence(s, err)
 	a.result.Coverage = a.coverage
 	a.result.Unanswered = a.known.unanswered(a.node)

@@ -268,6 +268,9 @@ func (a *audit) traceDamage(s *session, names []string) {
 		a.result.Truncated = a.result.Truncated || t.truncated
 		a.traced = isWhole && len(names) == 0 && !a.result.Truncated
 	}
+	if a.traced { // the trace has read all trees, and named each lost node
+		a.missedNode = false
+	}
 }
 
 func (a *audit) trace(s *session, t *tracer) (_ []Damage, isWhole bool, _ error) {

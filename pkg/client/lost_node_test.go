@@ -3,6 +3,8 @@ package client_test
 import (
 	"bytes"
 	"errors"
+	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -40,21 +42,65 @@ func showsMissing(req, resp any, hash digest.Hash) bool {
 	return false
 }
 
+// putFourVersions stores "big", and then "b" three times. It returns the roots of "b".
+func (f *fixture) putFourVersions() (roots []digest.Hash) {
+	f.put("big", random(9, 400*block))
+	for seed, blocks := range []int{3, 40, 3} {
+		f.put("b", random(byte(seed), blocks*block))
+		roots = append(roots, f.rootOf("b"))
+	}
+	return roots
+}
+
+func slowWalk(period time.Duration) client.AuditOptions {
+	options := oneBlock
+	options.Walk = &client.Walk{Period: period, Every: 10 * time.Minute, Budget: 1 << 30}
+	return options
+}
+
+// whenShownMissing calls do the first time that the server shows a tree node as missing.
+func whenShownMissing(hash digest.Hash, do func()) *cheat {
+	var once sync.Once
+	return &cheat{reply: func(req, resp any) error {
+		if showsMissing(req, resp, hash) {
+			once.Do(do)
+		}
+		return nil
+	}}
+}
+
+func TestTheExpiryOfAnotherVersionExcusesNoLostNode(t *testing.T) {
+	f := setUp(t)
+	inVersion2 := f.putFourVersions()[0]
+	f.keepOnly(4)
+	f.loseNode(inVersion2)
+	other := f.newAgent(t)
+	expireVersion1 := func() { other.put("x", []byte("x")) }
+	f.through(whenShownMissing(inVersion2, expireVersion1), 0).requireVerdict(client.Damaged, slowWalk(30*day))
+}
+
+func TestTheRepairOfOtherDamageLeavesALostNodeOnRecord(t *testing.T) {
+	f := setUp(t)
+	inVersion2 := f.putFourVersions()[0]
+	f.loseNode(inVersion2)
+	spoilBig := func() {
+		for i := range uint64(400) {
+			f.flip("big", i*block)
+		}
+	}
+	f.through(whenShownMissing(inVersion2, spoilBig), 0).requireVerdict(client.Damaged, slowWalk(1000*time.Minute))
+	source := folder(t, map[string][]byte{"big": random(9, 400*block)})
+	Must(f.Repair(t.Context(), filepath.Join(source, "big"), "big", client.RepairOptions{}))
+	f.requireVerdict(client.Damaged, slowWalk(30*day))
+}
+
 // The walk meets the loss while it only compares versions, long before it challenges that file.
 func TestAWalkThatMeetsALostNodeIsNotIntact(t *testing.T) {
 	for name, lost := range map[string]int{"in an earlier version": 0, "in the latest": 2} {
 		t.Run(name, func(t *testing.T) {
 			f := setUp(t)
-			f.put("big", random(9, 400*block))
-			var roots []digest.Hash
-			for seed, blocks := range []int{3, 40, 3} {
-				f.put("b", random(byte(seed), blocks*block))
-				roots = append(roots, f.rootOf("b"))
-			}
-			f.loseNode(roots[lost])
-			options := oneBlock
-			options.Walk = &client.Walk{Period: 30 * day, Every: 10 * time.Minute, Budget: 1 << 30}
-			if result := f.requireVerdict(client.Damaged, options); len(result.Damage) == 0 || result.Damage[0].Name != "b" {
+			f.loseNode(f.putFourVersions()[lost])
+			if result := f.requireVerdict(client.Damaged, slowWalk(30*day)); len(result.Damage) == 0 || result.Damage[0].Name != "b" {
 				t.Errorf("got %+v", result.Damage)
 			}
 		})

@@ -25,11 +25,14 @@ type server struct {
 	latest   page     // has no heads if the server has none
 	powers   []uint32 // for each key epoch, the block size that its powers cover
 	decision *pb.Decision
+
+	// proved is a head that it has answered a challenge for, whatever it has said about the heads.
+	proved *volume.SignedHead
 }
 
 // lacks reports whether the server was not known to have caught up with head.
 func (l *server) lacks(head *volume.SignedHead) bool {
-	return head != nil && (l.version() < head.Version || l.hasOtherThan(head))
+	return head != nil && head != l.proved && (l.version() < head.Version || l.hasOtherThan(head))
 }
 
 // version returns the server's latest, or zero.
