@@ -237,11 +237,10 @@ func (s *spread) giveUp() {
 	})
 }
 
-// writeUnwitnessed stores versions while node-1 and the KMC are down. It then loses their
-// writer's pin and the disk of node-2, which stays down.
-func (s *spread) writeUnwitnessed(seeds ...byte) {
+// writeWithoutNode1OrKMC has another agent store versions while those two are down. node-1 stays down.
+func (s *spread) writeWithoutNode1OrKMC(seeds ...byte) {
 	s.t.Helper()
-	first := s.image
+	known := s.image
 	writer := s.withoutPin()
 	s.agent(0, "ls", writer)
 	s.Nodes[0].Kill()
@@ -249,10 +248,16 @@ func (s *spread) writeUnwitnessed(seeds ...byte) {
 	for _, seed := range seeds {
 		s.change(seed, writer)
 	}
-	Check(s.t, s.Nodes[1].Destroy())
 	Check(s.t, s.KMC.Start(s.t.Context()))
+	s.image = known
+}
+
+// writeUnwitnessed does the same, and then loses the disk of node-2, which stays down.
+func (s *spread) writeUnwitnessed(seeds ...byte) {
+	s.t.Helper()
+	s.writeWithoutNode1OrKMC(seeds...)
+	Check(s.t, s.Nodes[1].Destroy())
 	s.start(s.Nodes[0])
-	s.image = first
 }
 
 // The only node that has version 2 is lost together with its writer.

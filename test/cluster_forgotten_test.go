@@ -72,13 +72,8 @@ func TestAVersionThatOnlySomeNodesKnowIsARollback(t *testing.T) {
 
 func TestALaterVersionOnOneNodeCountsWhileEtcdIsDown(t *testing.T) {
 	s := startSpread(t, 2, "1+1")
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
-	s.Nodes[0].Kill()
-	s.KMC.Kill()
-	s.change(2, writer)
+	s.writeWithoutNode1OrKMC(2)
 	s.Etcd.Kill()
-	Check(t, s.KMC.Start(t.Context()))
 	Check(t, s.Nodes[0].Start(t.Context()))
 	s.says(s.requireVerdicts(4, "iu"), "has a version 2")
 }
@@ -86,7 +81,8 @@ func TestALaterVersionOnOneNodeCountsWhileEtcdIsDown(t *testing.T) {
 // Without the KMC, node-3 can't replace its version 2, although the cluster has passed that.
 func TestANodeIsNotAccusedOfAnotherEarlierVersion(t *testing.T) {
 	s := startSpread(t, 3, "2+1")
-	s.forkNode3(1, 2)
+	s.writeUnwitnessed(2)
+	s.forgetNode3(1)
 	s.KMC.Kill()
 	s.change(9)
 	s.says(s.requireVerdicts(4, "iiu", "--version", "2"), "has forgotten")
@@ -96,48 +92,34 @@ func TestANodeFetchesWhatItsForgottenHistoryHadLetGo(t *testing.T) {
 	s := startSpread(t, 3, "2+1")
 	s.agent(0, "retention", "--keep-versions", "2")
 	s.awaitProof()
-	s.forkNode3(2, 2, 3, 4)
+	s.writeUnwitnessed(2, 3, 4)
+	s.forgetNode3(2)
 	s.adoptOnceFilled()
 	s.awaitProof()
 	s.agent(0, "audit", "--all-versions", "--full")
 }
 
-func TestEtcdIsRestoredToAHeadThatWasGivenUp(t *testing.T) {
-	s := startSpread(t, 2, "1+1")
-	s.writeUnwitnessed(2)
-	snapshot := s.saveEtcd()
-	s.startEmpty(s.Nodes[1])
-	s.giveUp()
+// forkNode2 writes versions to node-2 alone, which then stays away while node-1 commits another
+// version 2. It returns a snapshot of etcd with the first history.
+func (s *spread) forkNode2(seeds ...byte) (snapshot string) {
+	s.t.Helper()
+	s.writeWithoutNode1OrKMC(seeds...)
+	snapshot = s.saveEtcd()
+	s.Nodes[1].Kill()
+	s.loseEtcdAnd("")
+	s.start(s.Nodes[0])
 	s.recoverWithoutLoss()
-	s.awaitProof()
-
-	s.loseEtcdAnd(snapshot)
-	s.awaitRollback()
-	s.recoverWithoutLoss()
-	s.awaitProof()
-	s.requireFiles()
+	return snapshot
 }
 
 func TestTheKMCDecidesBetweenTwoHistories(t *testing.T) {
 	s := startSpread(t, 2, "1+1")
-	first := s.image
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
-	s.Nodes[0].Kill()
-	s.KMC.Kill()
-	s.change(2, writer)
-	s.Nodes[1].Kill()
-	Check(t, s.KMC.Start(t.Context()))
-	s.loseEtcdAnd("")
-	s.start(s.Nodes[0])
-	s.recoverWithoutLoss()
-
+	s.forkNode2(2)
 	s.start(s.Nodes[1])
 	s.loseEtcdAnd("")
 	s.awaitRollback()
 	s.adoptOnceFilled()
 	s.awaitProof()
-	s.image = first
 	s.requireFiles()
 }
 
@@ -164,11 +146,10 @@ func TestARecoveryDoesNotOverwriteAWriteThatOvertakesIt(t *testing.T) {
 	s.requireFiles(other)
 }
 
-// forkNode3 has node-3 return with versions after the shared one, of which the others have
-// meanwhile committed another.
-func (s *spread) forkNode3(shared int, seeds ...byte) {
+// forgetNode3 follows writeUnwitnessed. etcd is lost, and node-3 is away while the others go on from
+// the shared version. It then returns.
+func (s *spread) forgetNode3(shared int) {
 	s.t.Helper()
-	s.writeUnwitnessed(seeds...)
 	s.loseEtcdAnd("")
 	s.startEmpty(s.Nodes[1])
 	s.awaitStatus(fmt.Sprint("node-2  behind, at version ", shared))
@@ -181,7 +162,8 @@ func TestANodeThatReturnsWithForgottenVersionsIsNotAccused(t *testing.T) {
 	for _, seeds := range [][]byte{{2}, {2, 3, 4}} {
 		t.Run(fmt.Sprint(len(seeds)), func(t *testing.T) {
 			s := startSpread(t, 3, "2+1")
-			s.forkNode3(1, seeds...)
+			s.writeUnwitnessed(seeds...)
+			s.forgetNode3(1)
 			s.says(s.requireVerdicts(4, "iiu"), "tvm-agent recover")
 			if len(seeds) == 1 {
 				s.awaitStatus("2 of its 3 nodes are up to date")

@@ -13,7 +13,9 @@ import (
 // GiveUpHead deletes etcd's head of a volume if too few nodes have that version to read it, and
 // returns the version. Nothing can be written after such a head. Without it, the volume is as
 // after the loss of etcd, which the tenant's recovery ends. No data is deleted.
-func (r *Registry) GiveUpHead(ctx context.Context, id volume.ID) (version uint64, _ error) {
+//
+// Nodes report only the numbers of their versions. force is for when those are of another history.
+func (r *Registry) GiveUpHead(ctx context.Context, id volume.ID, force bool) (version uint64, _ error) {
 	members, err := r.Members(ctx)
 	if err != nil {
 		return 0, err
@@ -37,8 +39,8 @@ func (r *Registry) GiveUpHead(ctx context.Context, id volume.ID) (version uint64
 			having++
 		}
 	}
-	if having >= v.Placement.Data {
-		return 0, fmt.Errorf("%d nodes have version %d of %s, which is enough for the others to fill up from; 'css cluster status' shows their progress", having, v.Version(), id.Path())
+	if having >= v.Placement.Data && !force {
+		return 0, fmt.Errorf("%d nodes have version %d of %s, which is enough for the others to fill up from; 'css cluster status' shows their progress; add --force only if 'tvm-agent recover' asks for it", having, v.Version(), id.Path())
 	}
 	err = r.change(ctx, v.unchanged(), clientv3.OpDelete(keyOf(id, "head")))
 	if errors.Is(err, ErrChanged) {

@@ -23,13 +23,14 @@ It deletes no data. The tenant then runs 'tvm-agent recover', which lists what i
 		Example: "  css cluster give-up acme/default",
 		Args:    cli.Args(1, 1),
 	}
+	force := cmd.Flags().Bool("force", false, "do so although enough nodes have a version of that number, as 'tvm-agent recover' asks if etcd's is of another history")
 	return o.command(cmd, func(r *cluster.Registry, args []string) error {
 		var id volume.ID
 		id.Tenant, id.Volume, _ = strings.Cut(args[0], "/")
 		if volume.CheckLabel("tenant", id.Tenant) != nil || volume.CheckLabel("volume", id.Volume) != nil {
 			return cli.Usagef("%q is no volume; write TENANT/VOLUME, as 'css cluster status' does", args[0])
 		}
-		version, err := r.GiveUpHead(cmd.Context(), id)
+		version, err := r.GiveUpHead(cmd.Context(), id, *force)
 		if err != nil {
 			return err
 		}

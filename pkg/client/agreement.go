@@ -18,7 +18,8 @@ import (
 // would seem to have rolled back.
 func (s *session) choose(offers []history, known []*volume.SignedHead) (history, error) {
 	var best, longest history
-	agreed, reached, newest := false, false, latestOf(known...)
+	var agreed, reached, bestIsWhole bool
+	newest := latestOf(known...)
 	for _, l := range s.present() {
 		h := offers[l.piece]
 		whole, end := !slices.ContainsFunc(known, func(k *volume.SignedHead) bool { return !h.has(k) }), h.latest()
@@ -29,8 +30,12 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 			s.most(func(other *server) bool {
 				return offers[other.piece].has(end) || bytes.Equal(other.decision.GetHash(), end.Hash[:])
 			})
-		if confirmed && (!agreed || h.version() > best.version()) {
-			best, agreed = h, true
+		// An etcd that was restored may vouch for a longer history that has been given up.
+		isBetter := whole && !bestIsWhole || whole == bestIsWhole && h.version() > best.version()
+		if confirmed && (!agreed || isBetter) {
+			best = h
+			bestIsWhole = whole
+			agreed = true
 		}
 	}
 	all, etcdLacks := len(s.present()) == len(s.servers), s.etcdRollback(newest) != nil
@@ -73,8 +78,8 @@ func (s *session) checkEtcdAhead(lost []*volume.SignedHead) error {
 // errForgotten is about a version that too few nodes had when etcd was lost.
 var errForgotten = errors.New("the cluster has forgotten it; 'tvm-agent recover' shows the ways forward")
 
-// strayVersions returns, by their pieces, an error for each node that has a version which the cluster
-// does not confirm. One node's word proves no rollback, but that version may have been acknowledged.
+// strayVersions returns, by their pieces, an error for each node that has, or finds in etcd, a version
+// which the cluster does not confirm. One node's word proves no rollback, but that version may have been acknowledged.
 func (s *session) strayVersions() []error {
 	errs := make([]error, len(s.servers))
 	if !s.shards.Spread() || s.head == nil {
@@ -82,7 +87,7 @@ func (s *session) strayVersions() []error {
 	}
 	shown := make([]uint64, len(s.servers))
 	for _, l := range s.present() {
-		shown[l.piece] = l.version()
+		shown[l.piece] = max(l.version(), l.decision.GetVersion())
 	}
 	confirmed := s.head.Version
 	if slices.Max(shown) > confirmed { // a write may have landed while the nodes were answering
@@ -95,23 +100,27 @@ func (s *session) strayVersions() []error {
 		if version < confirmed || version == confirmed && !l.hasOtherThan(s.head) {
 			continue
 		}
-		cause := errForgotten
-		if l.decision == nil || l.decision.GetVersion() > confirmed {
-			cause = errors.New("the other nodes do not confirm it; see whether they can reach etcd")
+		switch {
+		case l.decision == nil:
+			errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s that etcd does not confirm; see whether the nodes can reach etcd", l.Party, version, s.id.Volume)
+		case l.decision.GetVersion() > confirmed:
+			errs[l.piece] = s.latestOutOfReach()
+		default:
+			errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s, and %w", l.Party, version, s.id.Volume, errForgotten)
 		}
-		errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s, and %w", l.Party, version, s.id.Volume, cause)
 	}
 	return errs
 }
 
-// forgottenVersion returns an error if a node takes no part in writes until a recovery has passed its versions.
-func (s *session) forgottenVersion() error {
-	for _, err := range s.strayVersions() {
+// strayVersion returns one of those errors, if there is any, and prefers that of a forgotten version.
+func (s *session) strayVersion() error {
+	errs := s.strayVersions()
+	for _, err := range errs {
 		if errors.Is(err, errForgotten) {
 			return err
 		}
 	}
-	return nil
+	return cmp.Or(errs...)
 }
 
 // forReading returns a copy of v for an operation that makes no version and gives no verdict.

@@ -135,7 +135,7 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 		if err := s.checkEtcdAhead(nil); err != nil {
 			return err
 		}
-		if err := s.forgottenVersion(); err != nil {
+		if err := s.strayVersion(); err != nil {
 			return err
 		}
 		return fmt.Errorf("%s refuses version %d, but shows no other", s.peer(), refused.Version)

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
 
@@ -21,8 +22,8 @@ type offers struct {
 }
 
 // fetchOffers returns the history for a recovery to build on, and what each server has.
-// lodged is the KMC's head, or nil.
-func fetchOffers(s *session, lodged *volume.SignedHead) (history, offers, error) {
+// lodged is the KMC's head, or nil, and known has its ancestors by their hashes.
+func fetchOffers(s *session, lodged *volume.SignedHead, known map[digest.Hash]*volume.SignedHead) (history, offers, error) {
 	if !s.shards.Spread() {
 		h, err := s.fetchHistory(1)
 		return h, offers{}, err
@@ -49,11 +50,12 @@ func fetchOffers(s *session, lodged *volume.SignedHead) (history, offers, error)
 		}
 	}
 	agreed, err := s.choose(o.histories, nil)
-	// The KMC's head decides where the nodes' vote does not, or else a longer history that the
-	// cluster has forgotten could win.
-	if known := o.readableUpTo(lodged); known != nil && (err != nil || known.has(agreed.latest())) {
-		agreed = known
-		err = nil
+	// What can be read of the KMC's history comes before the nodes' vote. An etcd that was restored
+	// may have them vouch for a history that has been given up.
+	for head := lodged; !agreed.has(head); head = known[head.Previous] {
+		if readable := o.readableUpTo(head); readable != nil {
+			return o.extend(readable), o, nil //nolint:nilerr // the vote is not needed
+		}
 	}
 	if err != nil {
 		return nil, o, err
@@ -132,7 +134,7 @@ func (o offers) readablePart(h history, after uint64) history {
 // readableUpTo returns the history that ends at head, or nil if too few nodes have that version.
 func (o offers) readableUpTo(head *volume.SignedHead) history {
 	for _, h := range o.histories {
-		if head != nil && h.has(head) && o.holders(head) >= o.need {
+		if h.has(head) && o.holders(head) >= o.need {
 			return h.upTo(head.Version)
 		}
 	}

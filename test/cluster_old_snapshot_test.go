@@ -1,0 +1,116 @@
+//go:build unix
+
+package test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
+)
+
+// In these tests etcd is restored to a head of a history that an earlier recovery has given up.
+
+// snapshotOfAGivenUpHead leaves a cluster of 1+1 at a version 2 that the snapshot's history lacks.
+func snapshotOfAGivenUpHead(t *testing.T, seeds ...byte) (s *spread, snapshot string) {
+	s = startSpread(t, 2, "1+1")
+	s.writeUnwitnessed(seeds...)
+	snapshot = s.saveEtcd()
+	s.startEmpty(s.Nodes[1])
+	s.giveUp()
+	s.recoverWithoutLoss()
+	s.awaitProof()
+	return s, snapshot
+}
+
+// followRecovery repeats 'recover --adopt' until it works, and runs each give-up that it names.
+func (s *spread) followRecovery() {
+	s.t.Helper()
+	Eventually(s.t, "the volume is recovered", func() bool {
+		time.Sleep(200 * time.Millisecond)
+		said, err := s.command("recover", "--adopt").CombinedOutput()
+		for _, command := range []string{"give-up --force acme/default", "give-up acme/default"} {
+			if strings.Contains(string(said), command) {
+				_ = s.Operator(s.t.Context(), strings.Fields(command)...).Run() // a node may not be back yet
+				break
+			}
+		}
+		return err == nil
+	})
+	s.awaitProof()
+	s.requireFiles()
+	s.agent(0, "rm", "d/etc/0")
+}
+
+func TestNodesPassAGivenUpHeadOfEtcd(t *testing.T) {
+	s, snapshot := snapshotOfAGivenUpHead(t, 2)
+	s.loseEtcdAnd(snapshot)
+	s.awaitRollback()
+	s.recoverWithoutLoss()
+	s.awaitProof()
+	s.requireFiles()
+}
+
+func TestAHigherGivenUpHeadOfEtcdIsNotOverlooked(t *testing.T) {
+	s, snapshot := snapshotOfAGivenUpHead(t, 2, 3)
+	s.loseEtcdAnd(snapshot)
+	s.awaitStatus("node-1  behind", "node-2  behind")
+	s.says(s.agent(4, "audit"), "give-up")
+	s.says(s.agent(4, "recover"), "give-up")
+	s.followRecovery()
+}
+
+func TestAGivenUpHeadOfEtcdIsRemovedWhenTheLastVersionIsLostToo(t *testing.T) {
+	s, snapshot := snapshotOfAGivenUpHead(t, 2)
+	s.change(3)
+	s.awaitProof()
+	readable := s.image
+	s.Nodes[1].Kill()
+	s.change(4)
+	s.image = readable
+	s.loseEtcdAnd(snapshot, s.Nodes[0])
+	s.start(s.Nodes[1])
+	s.startEmpty(s.Nodes[0])
+	s.awaitRollback()
+	s.followRecovery()
+}
+
+func TestEmptyNodesFillOnceAGivenUpHeadOfEtcdIsRemoved(t *testing.T) {
+	s := startSpread(t, 3, "1+2")
+	s.writeUnwitnessed(2)
+	snapshot := s.saveEtcd()
+	Check(t, s.Nodes[2].Destroy())
+	s.startEmpty(s.Nodes[1:]...)
+	s.followRecovery()
+	s.change(5)
+	s.awaitProof()
+
+	s.loseEtcdAnd(snapshot, s.Nodes[1:]...)
+	s.startEmpty(s.Nodes[1:]...)
+	s.awaitRollback()
+	s.followRecovery()
+}
+
+// node-3 has the history of etcd's head, which is longer than the KMC's.
+func TestEtcdAndOneNodeDoNotOutvoteTheKMC(t *testing.T) {
+	s := startSpread(t, 3, "2+1")
+	s.writeUnwitnessed(2, 3)
+	snapshot := s.saveEtcd()
+	s.forgetNode3(1)
+	s.loseEtcdAnd(snapshot)
+	s.awaitStatus("node-1  behind", "node-2  behind")
+	s.requireFiles()
+	s.followRecovery()
+}
+
+func TestARecoveryKeepsWhatCanBeReadOfTheKMCsHistory(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	snapshot := s.forkNode2(2, 3)
+	s.change(7)
+	s.loseEtcdAnd(snapshot)
+	s.start(s.Nodes[1])
+	s.awaitStatus("node-1  127", "node-2  127")
+	s.followRecovery()
+	s.requireFiles("--version", "3")
+}
