@@ -12,7 +12,8 @@ import (
 )
 
 func (a *agent) rotateCommand() *cobra.Command {
-	return &cobra.Command{
+	var force bool
+	cmd := &cobra.Command{
 		Use:   "rotate-keys",
 		Short: "Give the tenant new keys",
 		Long: `Give the tenant new keys for signing, tagging and encrypting, for all of its volumes.
@@ -22,7 +23,11 @@ What is stored stays readable and auditable under the old keys, which are kept.
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return a.withClient(cmd, func(c *client.Client) error {
-				r, err := c.RotateKeys(cmd.Context())
+				rotate := c.RotateKeys
+				if force {
+					rotate = c.ForceRotateKeys
+				}
+				r, err := rotate(cmd.Context())
 				if r == nil {
 					return err
 				}
@@ -36,4 +41,6 @@ What is stored stays readable and auditable under the old keys, which are kept.
 			})
 		},
 	}
+	cmd.Flags().BoolVar(&force, "force", false, "with own keys: go on although a server claims a version under a key that the KMC lacks")
+	return cmd
 }

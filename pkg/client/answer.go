@@ -83,10 +83,10 @@ func (a *answer) receive() error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", challenge.ErrFalseAnswer, err)
 	}
-	a.evidence.end(endorsement)
-	if _, err := a.stream.Recv(); err == nil {
+	if _, err := a.stream.Recv(); err == nil { // the signed part would not show this fault, so it is no evidence
 		return fmt.Errorf("%w: it goes on after its signature", challenge.ErrFalseAnswer)
 	}
+	a.evidence.end(endorsement)
 	*a.proposal = resp.GetProposal()
 	return io.EOF
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -44,5 +45,27 @@ func TestEvidenceHoldsOnlyWhatWasChecked(t *testing.T) {
 	falseOffer.requireVerdict(client.Rollback, client.AuditOptions{Evidence: path})
 	if _, err := os.Stat(path); err == nil {
 		t.Error("an offer with a false signature was saved as evidence")
+	}
+}
+
+// The server signs a true answer for the sound version, and then sends one more message.
+func TestAFaultOutsideTheSignedAnswerIsNoEvidence(t *testing.T) {
+	f := setUp(t)
+	f.put("file", blocksOf(1, 2))
+	f.flip("file", 0)
+	f.put("file", blocksOf(3, 4))
+	var isPadded atomic.Bool
+	c := onSignature(func(r *pb.ProveResponse) []any {
+		if isPadded.Swap(true) {
+			return []any{r}
+		}
+		return []any{r, r}
+	})
+	options := allInFull
+	options.Evidence = filepath.Join(t.TempDir(), "evidence")
+	result := f.through(c, 0).requireVerdict(client.Damaged, options)
+	e := Must(client.CheckEvidence(bytes.NewReader(Must(os.ReadFile(result.Evidence))), f.authority()))
+	if e.Verdict != client.Damaged || e.Version != 1 {
+		t.Errorf("the evidence says %s of version %d", e.Verdict, e.Version)
 	}
 }

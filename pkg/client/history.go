@@ -139,7 +139,7 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 				return nil, err
 			}
 			if epoch := p.last().KeyEpoch; keys.Of(epoch) == nil {
-				return nil, errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, which the KMC lacks; if that was restored, run any command on an agent that has the key", l.Party, epoch)
+				return nil, errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, %w; if that was restored, run any command on an agent that has the key", l.Party, epoch, errKeyUnknown)
 			}
 			// A server checks the signature of a head that it makes the latest, not of those that a recovery brings.
 			if err = p.last().Verify(keys...); err != nil && resp.GetMore() {

@@ -2,8 +2,11 @@ package client_test
 
 import (
 	"bytes"
+	"context"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -68,5 +71,46 @@ func TestRotationOfOwnKeys(t *testing.T) {
 		a.requireContent("old", 0, random(1, 2*block))
 		a.requireContent("new", 0, random(2, 2*block))
 		a.requireVerdict(client.Intact, full)
+	}
+}
+
+func (f *fixture) enrollWithOwnKeys() (dir string) {
+	t := f.t
+	dir = t.TempDir()
+	token := Must(f.Token(pki.Party{Role: pki.Tenant, Name: "own"}))
+	Must(client.Enroll(t.Context(), dir, client.EnrollOptions{KMC: f.KMC.Address, CSS: f.CSS.Address, Token: token, OwnKeys: true}))
+	return dir
+}
+
+// The KMC is restored, and an agent that has missed the last rotation tries another.
+func TestNoSecondKeyIsMadeForAnEpochThatTheKMCHasForgotten(t *testing.T) {
+	f := setUp(t)
+	dir := f.enrollWithOwnKeys()
+	first := openAgent(t, dir, client.Options{})
+	first.put("file", random(1, 3*block))
+	spareDir := filepath.Join(t.TempDir(), "spare")
+	Check(t, os.CopyFS(spareDir, os.DirFS(dir)))
+	restoreKMC := f.backUpKMC()
+	Must(first.client.RotateKeys(t.Context()))
+	restoreKMC()
+
+	spare := openAgent(t, spareDir, client.Options{})
+	if _, err := spare.client.RotateKeys(t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
+		t.Fatalf("got %v", err)
+	}
+	spare.requireVerdict(client.Unreachable, full)
+	openAgent(t, dir, client.Options{}).put("more", []byte("x"))
+}
+
+func TestAServerCannotPreventARotation(t *testing.T) {
+	f := setUp(t)
+	dir := f.enrollWithOwnKeys()
+	a := openAgent(t, dir, client.Options{})
+	a.put("file", []byte("x"))
+	Check(t, f.CSS.Stop())
+	for i, rotate := range []func(context.Context) (*client.RotateResult, error){a.client.RotateKeys, a.client.ForceRotateKeys} {
+		if result, err := rotate(t.Context()); result == nil || int(result.Epoch) != i+2 {
+			t.Errorf("got %+v, %v", result, err)
+		}
 	}
 }

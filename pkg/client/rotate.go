@@ -1,0 +1,113 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/holdfast-pdp/holdfast/internal/volume"
+)
+
+// A RotateResult says what RotateKeys did.
+type RotateResult struct {
+	Epoch uint32
+	// Volumes have each got a version that is signed with the new key.
+	Volumes []string
+	// KeyFile is set if the tenant has its own keys. Back it up again, and copy it to the other agents.
+	KeyFile string
+}
+
+// RotateKeys gives the tenant new keys for signing, tagging and encrypting. What is
+// stored stays readable and auditable under the old ones, which are kept; a Put with
+// Recheck stores it again under the new. The old key can't sign another version of those volumes.
+//
+// With own keys it refuses if a server has a version under a key that the KMC has forgotten.
+// A second key for that epoch would make those versions look false.
+func (c *Client) RotateKeys(ctx context.Context) (*RotateResult, error) {
+	if c.settings.OwnKeys {
+		if err := c.checkNoKeyIsForgotten(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return c.ForceRotateKeys(ctx)
+}
+
+func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
+	volumes, _ := c.Volumes(ctx) // the rotation meets the same failure, and reports it
+	for _, v := range volumes {
+		// A server that is down must not keep a key that has leaked in use, so no other error counts.
+		err := v.run(ctx, 0, func(*session) error { return nil })
+		if errors.Is(err, errKeyUnknown) {
+			return fmt.Errorf("no key was made: %w; if no agent has made that key, add --force", err)
+		}
+	}
+	return nil
+}
+
+// ForceRotateKeys is RotateKeys for when a server only claims to have such a version.
+func (c *Client) ForceRotateKeys(ctx context.Context) (*RotateResult, error) {
+	if err := c.mustBeTenant(); err != nil {
+		return nil, err
+	}
+	ring, err := c.fetchKeys(ctx, c.identity.Name)
+	if err != nil {
+		return nil, err
+	}
+	current := uint32(len(ring.public))
+	result := &RotateResult{Epoch: current + 1}
+	var seeds []keySeed
+	if c.settings.OwnKeys {
+		result.KeyFile = filepath.Join(c.dir, keyFile)
+		seeds, err = addSeed(result.KeyFile, current)
+		if err != nil {
+			return nil, err
+		}
+		result.Epoch = uint32(len(seeds))
+	}
+	if err := c.announceKeys(ctx, seeds, current, result.Epoch); err != nil {
+		return nil, err
+	}
+	// The volumes would otherwise go on under the old key, without a word.
+	ring, err = c.fetchKeys(ctx, c.identity.Name)
+	if err != nil {
+		return nil, err
+	}
+	if len(ring.public) < int(result.Epoch) {
+		return nil, fmt.Errorf("the KMC has agreed to the key of epoch %d, and yet does not certify it, so the old key is still in use; tell its operator", result.Epoch)
+	}
+	volumes, err := c.Volumes(ctx)
+	for _, v := range volumes {
+		if signErr := v.run(ctx, 0, (*session).signAnew); signErr != nil {
+			err = errors.Join(err, fmt.Errorf("the volume %s takes the new key with its next version: %w", v.Name(), signErr))
+		} else {
+			result.Volumes = append(result.Volumes, v.Name())
+		}
+	}
+	return result, err
+}
+
+// addSeed returns the seeds in a file, of which the last is for a rotation after the current
+// epoch. One that an earlier attempt has left is used again. Several are keys that the KMC has forgotten.
+func addSeed(path string, current uint32) ([]keySeed, error) {
+	seeds, err := readSeeds(path)
+	if err != nil || len(seeds) == int(current)+1 {
+		return seeds, err
+	}
+	seeds = append(seeds, newSeed())
+	return seeds, keepSeeds(path, seeds)
+}
+
+func (s *session) signAnew() error {
+	head, err := s.at(0)
+	if err == nil {
+		err = s.sendPowers(head.Params)
+	}
+	if err == nil {
+		_, err = s.commit(head.Params, volume.Change{Op: volume.OpRotate}, func(d *draft) error {
+			d.force = s.head.KeyEpoch < d.head.KeyEpoch
+			return nil
+		})
+	}
+	return err
+}
