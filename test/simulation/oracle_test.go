@@ -135,7 +135,7 @@ func (h *history) judge(op *operation, version uint64, err error) {
 	}
 	for _, known := range p.knows {
 		if known.Version > versionOf(h.kmcHead) && h.descends(known, h.kmcHead) {
-			h.fail("the KMC is left at version %d, and the agent has a receipt for version %d", versionOf(h.kmcHead), known.Version)
+			h.fail("the KMC is left at version %d, and the agent has a receipt for version %d; its last warning: %v", versionOf(h.kmcHead), known.Version, p.lastWarning.Load())
 			return
 		}
 	}

@@ -44,6 +44,8 @@ type member struct {
 	*client.Client
 	name, dir string
 	key       pki.KeyID
+	// lastWarning tells a fault from a call that timed out on a busy machine.
+	lastWarning atomic.Value
 }
 
 var errDown = status.Error(codes.Unavailable, "the connection broke")
@@ -61,7 +63,8 @@ func newWorld(t *testing.T, seen *tally) *world {
 		Must(client.Enroll(t.Context(), m.dir, client.EnrollOptions{KMC: w.kmc.KMC.Address, CSS: w.kmc.CSS.Address, Token: Must(w.kmc.Token(party))}))
 		kmcProxy.Admit(m.dir)
 		m.key = serverProxy.Admit(m.dir)
-		m.Client = Must(client.Open(m.dir, client.Options{KMC: kmcProxy.Address, CSS: serverProxy.Address}))
+		warn := func(err error) { m.lastWarning.Store(err.Error()) }
+		m.Client = Must(client.Open(m.dir, client.Options{KMC: kmcProxy.Address, CSS: serverProxy.Address, Warn: warn}))
 		t.Cleanup(func() { Check(t, m.Close()) })
 		return m
 	}
