@@ -3,6 +3,7 @@
 package test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -47,7 +48,8 @@ func TestNodesPassAGivenUpHeadOfEtcd(t *testing.T) {
 	s, snapshot := snapshotOfAGivenUpHead(t, 2)
 	s.loseEtcdAnd(snapshot)
 	s.awaitRollback()
-	s.recoverWithoutLoss()
+	s.says(s.agent(3, "recover"), "--adopt")
+	s.adoptOnceFilled()
 	s.awaitProof()
 	s.requireFiles()
 }
@@ -100,17 +102,60 @@ func TestEtcdAndOneNodeDoNotOutvoteTheKMC(t *testing.T) {
 	s.forgetNode3(1)
 	s.loseEtcdAnd(snapshot)
 	s.awaitStatus("node-1  behind", "node-2  behind")
-	s.requireFiles()
+	s.agent(3, "audit")
 	s.followRecovery()
 }
 
+// node-2 has the history of etcd's head, which is as long as the KMC's, or longer.
 func TestARecoveryKeepsWhatCanBeReadOfTheKMCsHistory(t *testing.T) {
-	s := startSpread(t, 2, "1+1")
-	snapshot := s.forkNode2(2, 3)
-	s.change(7)
-	s.loseEtcdAnd(snapshot)
-	s.start(s.Nodes[1])
-	s.awaitStatus("node-1  127", "node-2  127")
-	s.followRecovery()
-	s.requireFiles("--version", "3")
+	for _, lodged := range []int{2, 3} {
+		t.Run(fmt.Sprint(lodged), func(t *testing.T) {
+			s := startSpread(t, 2, "1+1")
+			snapshot := s.forkNode2(2, 3)
+			if lodged == 3 {
+				s.change(7)
+			}
+			s.loseEtcdAnd(snapshot)
+			s.start(s.Nodes[1])
+			s.awaitStatus("node-1  127", "node-2  127")
+			s.followRecovery()
+			s.requireFiles("--version", fmt.Sprint(lodged))
+		})
+	}
+}
+
+// The KMC's versions are on node-2. While both are down, etcd is restored, and another agent writes to node-1.
+func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
+	for name, seeds := range map[string]struct{ lodged, forked []byte }{
+		"a longer fork":  {[]byte{2}, []byte{7, 8}},
+		"a shorter fork": {[]byte{2, 3}, []byte{7}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := startSpread(t, 2, "1+1")
+			writer := s.withoutPin()
+			s.agent(0, "ls", writer)
+			snapshot := s.saveEtcd()
+			s.Nodes[0].Kill()
+			for _, seed := range seeds.lodged {
+				s.change(seed)
+			}
+			lodged := s.image
+			s.Nodes[1].Kill()
+			s.KMC.Kill()
+			s.loseEtcdAnd(snapshot)
+			s.start(s.Nodes[0])
+			for _, seed := range seeds.forked {
+				s.change(seed, writer)
+			}
+			Check(t, s.KMC.Start(t.Context()))
+			s.start(s.Nodes[1])
+			s.awaitStatus("node-1  127", "node-2  127")
+
+			s.agent(3, "audit")
+			_ = s.command("recover").Run() // it exits with 3, or with 4 if it needs the operator first
+			s.agent(3, "audit")
+			s.image = lodged
+			s.followRecovery()
+		})
+	}
 }

@@ -18,7 +18,7 @@ import (
 // would seem to have rolled back.
 func (s *session) choose(offers []history, known []*volume.SignedHead) (history, error) {
 	var best, longest history
-	var agreed, reached, bestIsWhole bool
+	var agreed, reached bool
 	newest := latestOf(known...)
 	for _, l := range s.present() {
 		h := offers[l.piece]
@@ -30,11 +30,9 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 			s.most(func(other *server) bool {
 				return offers[other.piece].has(end) || bytes.Equal(other.decision.GetHash(), end.Hash[:])
 			})
-		// An etcd that was restored may vouch for a longer history that has been given up.
-		isBetter := whole && !bestIsWhole || whole == bestIsWhole && h.version() > best.version()
-		if confirmed && (!agreed || isBetter) {
+		// A history that lacks a known head may win. That is a rollback, which the caller then names.
+		if confirmed && (!agreed || h.version() > best.version()) {
 			best = h
-			bestIsWhole = whole
 			agreed = true
 		}
 	}

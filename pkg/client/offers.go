@@ -54,7 +54,7 @@ func fetchOffers(s *session, lodged *volume.SignedHead, known map[digest.Hash]*v
 	// may have them vouch for a history that has been given up.
 	for head := lodged; !agreed.has(head); head = known[head.Previous] {
 		if readable := o.readableUpTo(head); readable != nil {
-			return o.extend(readable), o, nil //nolint:nilerr // the vote is not needed
+			return o.extend(readable), o, nil
 		}
 	}
 	if err != nil {
@@ -183,15 +183,12 @@ func (o offers) stranded(offered history, missing []*volume.SignedHead) []*volum
 	return longest
 }
 
-// overwritten returns the heads of nodes that are on another history than chain, and at least as far.
-// Such a node was away when its versions were given up, and can only follow a higher one.
-func (o offers) overwritten(chain history) (heads []*volume.SignedHead) {
+// overwritten returns the heads that nodes have of another history than chain and offered. They may
+// have been acknowledged, and a recovery ends that history.
+func (o offers) overwritten(chain, offered history) (heads []*volume.SignedHead) {
 	for _, h := range o.histories {
-		if h.version() < chain.version() {
-			continue
-		}
 		for _, head := range h.after(nil) {
-			if !chain.has(head) {
+			if !chain.has(head) && !offered.has(head) {
 				heads = append(heads, head)
 			}
 		}

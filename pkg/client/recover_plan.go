@@ -78,11 +78,17 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	}
 	stranded := r.offers.stranded(s.history, r.missing)
 	r.missing = slices.Concat(r.missing, stranded)
-	for _, head := range slices.Concat(stranded, r.offers.overwritten(r.chain(s.history))) {
+	for _, head := range slices.Concat(stranded, r.offers.overwritten(r.chain(s.history), s.history)) {
 		if !slices.ContainsFunc(lost, func(other *volume.SignedHead) bool { return other.Hash == head.Hash }) {
 			lost = append(slices.Clip(lost), head)
 		}
 	}
+	// Nodes replace another history by the KMC's unasked, so only etcd may still know of one.
+	r.forgotten = r.forgotten || s.most(func(l *server) bool {
+		var hash digest.Hash
+		copy(hash[:], l.decision.GetHash())
+		return known[hash] == nil && r.isForeign(s.history, l.decision.GetVersion(), hash[:])
+	})
 	s.recovery = r
 	s.head = r.offered
 	if len(r.missing) > 0 {
@@ -231,27 +237,30 @@ func (r *recovery) shape(d *draft) {
 	}
 }
 
+// isForeign reports whether a head is of another history than the one that is offered, or the one
+// that the new version follows.
+func (r *recovery) isForeign(offered history, version uint64, hash []byte) bool {
+	differs := func(own *volume.SignedHead) bool { return own == nil || !bytes.Equal(own.Hash[:], hash) }
+	inChain := r.chain(offered).at(version)
+	return inChain != nil && differs(inChain) && differs(offered.at(version))
+}
+
 // obstacles names what may keep a cluster from ever taking the recovery, or returns nil. Both are
 // left over from an earlier recovery, which has given up another history.
 func (r *recovery) obstacles(s *session) error {
 	if r.offers.histories == nil {
 		return nil
 	}
-	chain := r.chain(s.history)
-	isForeign := func(version uint64, hash []byte) bool {
-		differs := func(own *volume.SignedHead) bool { return own == nil || !bytes.Equal(own.Hash[:], hash) }
-		return chain.at(version) != nil && differs(chain.at(version)) && differs(s.history.at(version))
-	}
 	var errs []error
 	for _, l := range s.servers {
-		if isForeign(l.decision.GetVersion(), l.decision.GetHash()) {
+		if r.isForeign(s.history, l.decision.GetVersion(), l.decision.GetHash()) {
 			errs = append(errs, fmt.Errorf("etcd has a version %d of another history; if this goes on, the operator runs 'css cluster give-up --force %s'",
 				l.decision.GetVersion(), s.id.Path()))
 			break
 		}
 	}
 	for _, l := range s.servers {
-		if own := r.offers.histories[l.piece].latest(); own != nil && isForeign(own.Version, own.Hash[:]) {
+		if own := r.offers.histories[l.piece].latest(); own != nil && r.isForeign(s.history, own.Version, own.Hash[:]) {
 			errs = append(errs, fmt.Errorf("%s has a version %d of another history, and can't fill up before the recovery; if the other nodes are too few without it, start it on an empty folder",
 				l.Name, own.Version))
 		}
