@@ -41,6 +41,6 @@ What is stored stays readable and auditable under the old keys, which are kept.
 			})
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "with own keys: go on although a server claims a version under a key that the KMC lacks")
+	cmd.Flags().BoolVar(&force, "force", false, "with own keys: go on although a server claims to know a key that tenant.key lacks")
 	return cmd
 }

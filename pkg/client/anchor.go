@@ -96,7 +96,7 @@ func (v *Volume) witnessed(st *state) ([]acknowledgement, error) {
 	for _, w := range st.Witnessed {
 		a, err := v.checkAcknowledgement(w.Head, w.Receipt)
 		if err != nil {
-			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
+			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", v.statePath(), err)
 		}
 		kept = append(kept, a)
 	}

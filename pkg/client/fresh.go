@@ -44,8 +44,8 @@ func (s *session) refresh(version uint64) error {
 	return s.publish(s.history)
 }
 
-// settleConflict is for a server that has passed against the anchors, although the KMC has once
-// refused its history. Only the KMC's head can clear that.
+// settleConflict is for a server that has passed against the anchors, although the KMC is known
+// to have a head that is not among them. Only that head can clear this.
 func (s *session) settleConflict(a anchors) error {
 	if !s.state.Conflict {
 		return nil
@@ -57,7 +57,7 @@ func (s *session) settleConflict(a anchors) error {
 	if s.byNumber {
 		return nil
 	}
-	return errorf(ErrUnreachable, "the KMC has another history of the volume %s than %s, and can't be asked for it; "+
+	return errorf(ErrUnreachable, "the KMC has a version of the volume %s that %s has not been checked against, and can't be asked for it; "+
 		"try again when the KMC is back, or read a version with 'tvm-agent get --version %d' (%w)", s.id.Volume, s.peer(), versionOf(s.head), s.kmcErr)
 }
 

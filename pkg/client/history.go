@@ -139,11 +139,15 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 				return nil, err
 			}
 			if epoch := p.last().KeyEpoch; keys.Of(epoch) == nil {
-				return nil, errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, %w; if that was restored, run any command on an agent that has the key", l.Party, epoch, errKeyUnknown)
+				return nil, errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, which the KMC lacks; if that was restored from a backup, 'tvm-agent rotate-keys' brings the key back", l.Party, epoch)
 			}
 			// A server checks the signature of a head that it makes the latest, not of those that a recovery brings.
 			if err = p.last().Verify(keys...); err != nil && resp.GetMore() {
 				return nil, errorf(ErrUnreachable, "%v sent a history that can't be checked: %w", l.Party, err)
+			}
+			if epoch := p.last().KeyEpoch; err != nil && epoch > 1 {
+				return nil, errorf(ErrUnreachable, "%v sent a head that the tenant's key %d has not signed; either it is false, or a restored KMC has certified a second key of that number; ask the KMC's operator",
+					l.Party, epoch)
 			}
 			err = errors.Join(err, s.acceptReceipt(l, &p))
 		}

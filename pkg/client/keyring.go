@@ -3,7 +3,6 @@ package client
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -177,6 +176,3 @@ func (s *session) unseal(stored []byte) ([]byte, error) {
 	}
 	return s.sealer(volume.Params{}, epoch).Open(stored)
 }
-
-// errKeyUnknown is about a head whose key the KMC does not certify.
-var errKeyUnknown = errors.New("which the KMC lacks")

@@ -76,12 +76,16 @@ func (s *session) askKMC() (acknowledgement, error) {
 			c.options.Warn(err)
 		}
 	}
+	isNew := kmc.head != nil && !slices.Equal(kmc.head.Bytes, s.state.Pin)
 	keys, err := s.learnKeys(epoch)
 	if err != nil {
+		if isNew { // it can't be kept unchecked, and the pin must not stand in for it
+			s.observe(observation{Conflict: true})
+		}
 		return acknowledgement{}, err
 	}
 	// A recovery builds on this head, so the KMC's word for it is not enough.
-	if kmc.head != nil && !slices.Equal(kmc.head.Bytes, s.state.Pin) {
+	if isNew {
 		if err := kmc.head.Verify(keys...); err != nil {
 			return acknowledgement{}, fmt.Errorf("the KMC's record is false: %w", err)
 		}

@@ -22,8 +22,9 @@ type RotateResult struct {
 // stored stays readable and auditable under the old ones, which are kept; a Put with
 // Recheck stores it again under the new. The old key can't sign another version of those volumes.
 //
-// With own keys it refuses if a server has a version under a key that the KMC has forgotten.
-// A second key for that epoch would make those versions look false.
+// If a restored KMC has forgotten a key, it brings that one back. With own keys it refuses if a
+// server knows a key that the key file lacks, because a second key for that epoch would make
+// stored versions look false.
 func (c *Client) RotateKeys(ctx context.Context) (*RotateResult, error) {
 	if c.settings.OwnKeys {
 		if err := c.checkNoKeyIsForgotten(ctx); err != nil {
@@ -34,18 +35,35 @@ func (c *Client) RotateKeys(ctx context.Context) (*RotateResult, error) {
 }
 
 func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
-	volumes, _ := c.Volumes(ctx) // the rotation meets the same failure, and reports it
-	for _, v := range volumes {
-		// A server that is down must not keep a key that has leaked in use, so no other error counts.
-		err := v.run(ctx, 0, func(*session) error { return nil })
-		if errors.Is(err, errKeyUnknown) {
-			return fmt.Errorf("no key was made: %w; if no agent has made that key, add --force", err)
+	path := filepath.Join(c.dir, keyFile)
+	seeds, err := readSeeds(path)
+	if err != nil {
+		return err
+	}
+	volumes, err := c.Volumes(ctx)
+	if err != nil {
+		return fmt.Errorf("no key was made, because the volumes can't be listed: %w", err)
+	}
+	// The KMC may have forgotten all volumes too, so the agent's own server is asked in any case.
+	for _, v := range append(volumes, c.Volume(DefaultVolume)) {
+		err := v.withHold(ctx, func(s *session) error {
+			_ = s.refresh(0) // a server that is down must not keep a key that has leaked in use
+			for _, l := range s.servers {
+				if epochs := len(l.powers); epochs > len(seeds) {
+					return fmt.Errorf("no key was made: %v knows a key %d of the tenant, which %s lacks; copy that file from the agent that made the key, or, if none did, add --force",
+						l.Party, epochs, path)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// ForceRotateKeys is RotateKeys for when a server only claims to have such a version.
+// ForceRotateKeys is RotateKeys for when a server only claims to know such a key.
 func (c *Client) ForceRotateKeys(ctx context.Context) (*RotateResult, error) {
 	if err := c.mustBeTenant(); err != nil {
 		return nil, err

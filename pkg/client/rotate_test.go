@@ -74,38 +74,79 @@ func TestRotationOfOwnKeys(t *testing.T) {
 	}
 }
 
-func (f *fixture) enrollWithOwnKeys() (dir string) {
+// twoAgentsWithOwnKeys returns them before anything is stored.
+func (f *fixture) twoAgentsWithOwnKeys() (first, spare *agent) {
 	t := f.t
-	dir = t.TempDir()
+	dir := t.TempDir()
 	token := Must(f.Token(pki.Party{Role: pki.Tenant, Name: "own"}))
 	Must(client.Enroll(t.Context(), dir, client.EnrollOptions{KMC: f.KMC.Address, CSS: f.CSS.Address, Token: token, OwnKeys: true}))
-	return dir
-}
-
-// The KMC is restored, and an agent that has missed the last rotation tries another.
-func TestNoSecondKeyIsMadeForAnEpochThatTheKMCHasForgotten(t *testing.T) {
-	f := setUp(t)
-	dir := f.enrollWithOwnKeys()
-	first := openAgent(t, dir, client.Options{})
-	first.put("file", random(1, 3*block))
 	spareDir := filepath.Join(t.TempDir(), "spare")
 	Check(t, os.CopyFS(spareDir, os.DirFS(dir)))
-	restoreKMC := f.backUpKMC()
-	Must(first.client.RotateKeys(t.Context()))
-	restoreKMC()
+	return openAgent(t, dir, client.Options{}), openAgent(t, spareDir, client.Options{})
+}
 
-	spare := openAgent(t, spareDir, client.Options{})
+// forgetARotation stores a file and rotates, and restores the KMC from before both.
+func (f *fixture) forgetARotation(a *agent) (keyFile string) {
+	restoreKMC := f.backUpKMC()
+	a.put("file", []byte("x"))
+	keyFile = Must(a.client.RotateKeys(f.t.Context())).KeyFile
+	restoreKMC()
+	return keyFile
+}
+
+func TestNoSecondKeyIsMadeForAnEpochThatTheKMCHasForgotten(t *testing.T) {
+	f := setUp(t)
+	first, spare := f.twoAgentsWithOwnKeys()
+	keyFile := f.forgetARotation(first)
 	if _, err := spare.client.RotateKeys(t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
 		t.Fatalf("got %v", err)
 	}
 	spare.requireVerdict(client.Unreachable, full)
-	openAgent(t, dir, client.Options{}).put("more", []byte("x"))
+
+	Check(t, os.WriteFile(filepath.Join(spare.dir, "tenant.key"), Must(os.ReadFile(keyFile)), 0o600)) // as the error says
+	Must(spare.client.RotateKeys(t.Context()))
+	spare.requireVerdict(client.Intact, full)
+}
+
+func TestAForcedSecondKeyAccusesNoServer(t *testing.T) {
+	f := setUp(t)
+	first, spare := f.twoAgentsWithOwnKeys()
+	f.forgetARotation(first)
+	Must(spare.client.ForceRotateKeys(t.Context()))
+	spare.requireVerdict(client.Unreachable, full)
+}
+
+func TestARotationBringsBackAnIssuedKeyThatNoAgentHas(t *testing.T) {
+	f := setUp(t)
+	f.forgetARotation(f.agent)
+	newcomer := f.newAgent(t)
+	if _, err := newcomer.Audit(t.Context(), full); err == nil || !strings.Contains(err.Error(), "rotate-keys") {
+		t.Fatalf("got %v", err)
+	}
+	Must(newcomer.client.RotateKeys(t.Context()))
+	newcomer.requireVerdict(client.Intact, full)
+}
+
+func TestAHeadUnderAKeyThatTheAgentLacksOutlastsTheKMC(t *testing.T) {
+	f := setUp(t)
+	first, spare := f.twoAgentsWithOwnKeys()
+	first.put("file", []byte("one"))
+	spare.requireVerdict(client.Intact, full)
+	rollBack := f.backUp()
+	first = openAgent(t, first.dir, client.Options{})
+	Must(first.client.RotateKeys(t.Context()))
+	rollBack()
+	spare = openAgent(t, spare.dir, client.Options{})
+	if _, err := spare.Audit(t.Context(), full); err == nil || !strings.Contains(err.Error(), "tenant.key") {
+		t.Fatalf("got %v", err)
+	}
+	Check(t, f.KMC.Stop())
+	spare.requireVerdict(client.Unreachable, full)
 }
 
 func TestAServerCannotPreventARotation(t *testing.T) {
 	f := setUp(t)
-	dir := f.enrollWithOwnKeys()
-	a := openAgent(t, dir, client.Options{})
+	a, _ := f.twoAgentsWithOwnKeys()
 	a.put("file", []byte("x"))
 	Check(t, f.CSS.Stop())
 	for i, rotate := range []func(context.Context) (*client.RotateResult, error){a.client.RotateKeys, a.client.ForceRotateKeys} {

@@ -62,8 +62,8 @@ type state struct {
 	// Witnessed are heads that the KMC has shown, the latest first, for as long as the server has
 	// not been seen to have them. A pin that one of them has replaced is kept here too.
 	Witnessed []witnessedHead `json:"witnessed_heads,omitempty"`
-	// Conflict says that the KMC has refused the server's history. Until it has shown its own
-	// head, the pin is no anchor.
+	// Conflict says that the KMC has refused the server's history, or has shown a head under a key
+	// that the agent lacked. Until the server has passed against the KMC's head, the pin is no anchor.
 	Conflict bool `json:"conflict,omitempty"`
 	// Sent is a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
@@ -131,7 +131,7 @@ func (v *Volume) readState() (state, []*journalEntry, error) {
 	var st state
 	err = durable.ReadJSON(v.statePath(), stateFormat, &st)
 	if errors.Is(err, durable.ErrDamaged) {
-		return state{}, nil, fmt.Errorf("%w, or delete it, and the KMC's record will take its place", err)
+		return state{}, nil, fmt.Errorf("%w, or delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", err)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return state{}, nil, err
@@ -244,7 +244,7 @@ func (v *Volume) pin(st *state) (*volume.SignedHead, error) {
 	if errors.Is(err, wire.ErrNewer) {
 		return nil, fmt.Errorf("%s: %w", v.statePath(), err)
 	} else if err != nil {
-		return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place", v.statePath(), err)
+		return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", v.statePath(), err)
 	}
 	return pinned.head, nil
 }
