@@ -5,6 +5,7 @@ package test
 import (
 	"fmt"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -247,4 +248,39 @@ func TestAGivenUpHeadIsNoCopyOfItsVersion(t *testing.T) {
 	s.awaitProof()
 	s.image = first
 	s.requireFiles()
+}
+
+// Two nodes, which is N, have version 1, and each has another version 2.
+func TestNodesFillUpToWhereTwoHistoriesPart(t *testing.T) {
+	s := startSpread(t, 4, "2+2")
+	s.awaitProof()
+	s.writeWithoutNode1OrKMC(2)
+	s.loseEtcdAnd("", s.Nodes[1:3]...)
+	s.start(s.Nodes[0])
+	s.startEmpty(s.Nodes[1:3]...)
+	s.awaitStatus("node-2  behind, at version 1", "node-3  behind, at version 1")
+	s.Nodes[3].Kill()
+	s.recoverWithoutLoss()
+	s.start(s.Nodes[3])
+
+	s.loseEtcdAnd("", s.Nodes[1:3]...)
+	s.awaitStatus("node-1  127", "node-4  127")
+	if said := s.agent(4, "recover", "--adopt").stderr; strings.Contains(said, "start those on empty folders") {
+		t.Errorf("the advice would destroy a piece that is needed: %s", said)
+	}
+	s.startEmpty(s.Nodes[1:3]...)
+	s.adoptOnceFilled()
+	s.awaitProof()
+	s.requireFiles()
+}
+
+func TestTheFirstAuditSeesThatEtcdLacksAVersionThatOnlyTheNodesKnow(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	snapshot := s.saveEtcd()
+	s.writeWithoutNode1OrKMC(2)
+	s.start(s.Nodes[0])
+	s.awaitStatus("version 2", "2 of its 2 nodes are up to date")
+	s.loseEtcdAnd(snapshot)
+	s.awaitStatus("etcd has lost version 2", "2 of its 2 nodes are up to date")
+	s.says(s.agent(3, "audit"), "etcd has version 1")
 }

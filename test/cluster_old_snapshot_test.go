@@ -80,9 +80,11 @@ func TestAGivenUpHeadOfEtcdIsRemovedWhenTheLastVersionIsLostToo(t *testing.T) {
 
 func TestEmptyNodesFillOnceAGivenUpHeadOfEtcdIsRemoved(t *testing.T) {
 	s := startSpread(t, 3, "1+2")
-	s.writeUnwitnessed(2)
+	s.writeWithoutNode1OrKMC(2)
 	snapshot := s.saveEtcd()
+	Check(t, s.Nodes[1].Destroy())
 	Check(t, s.Nodes[2].Destroy())
+	s.start(s.Nodes[0])
 	s.startEmpty(s.Nodes[1:]...)
 	s.followRecovery()
 	s.change(5)
@@ -152,8 +154,7 @@ func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
 			s.awaitStatus("node-1  127", "node-2  127")
 
 			s.agent(3, "audit")
-			_ = s.command("recover").Run() // it exits with 3, or with 4 if it needs the operator first
-			s.agent(3, "audit")
+			s.says(s.agent(3, "recover", s.source), "--adopt")
 			s.image = lodged
 			s.followRecovery()
 		})

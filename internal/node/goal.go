@@ -73,6 +73,11 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		}
 		p := n.peer(name, s.ID())
 		if head := p.head(ctx, 0); versionOf(head) > after {
+			for _, other := range peers {
+				if fork := lastSharedHead(ctx, p, other, head.Version); versionOf(fork) > after {
+					candidates = append(candidates, fork)
+				}
+			}
 			peers = append(peers, p)
 			candidates = append(candidates, endsOfKeptRuns(ctx, p, head, after)...)
 		}
@@ -81,6 +86,7 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		return nil
 	}
 	slices.SortFunc(candidates, func(a, b *volume.SignedHead) int { return cmp.Compare(b.Version, a.Version) })
+	candidates = slices.CompactFunc(candidates, func(a, b *volume.SignedHead) bool { return a.Hash == b.Hash })
 	lodged, _ := n.lodged(ctx, s.ID()) // without the KMC, etcd's head is the one to descend from
 	for _, head := range candidates {
 		ancestor := css.LodgedHead{Version: s.decided.Version(), Hash: hashOf(s.decided.Head)}
@@ -98,6 +104,23 @@ func (n *Node) survivingHead(ctx context.Context, s *share, after uint64) *volum
 		}
 	}
 	return nil
+}
+
+// lastSharedHead returns the latest head that two peers both have, or nil. latest is p's latest version.
+func lastSharedHead(ctx context.Context, p, other *peer, latest uint64) (shared *volume.SignedHead) {
+	low := uint64(0)
+	high := latest
+	// The first try is the latest, because that is the answer unless their histories differ.
+	for version := high; low < high; version = high - (high-low)/2 {
+		head := p.head(ctx, version)
+		if versionOf(head) == version && other.has(ctx, version, head.Hash) {
+			shared = head
+			low = version
+		} else {
+			high = version - 1
+		}
+	}
+	return shared
 }
 
 // endsOfKeptRuns returns a peer's latest head, and the one before each run that a recovery has

@@ -36,6 +36,11 @@ func (s *session) refresh(version uint64) error {
 		}
 		return err
 	}
+	isNewPin := !a.missing() && versionOf(s.head) > versionOf(a.newest())
+	if isNewPin && s.etcdRollback(s.head) != nil {
+		// The nodes may have read etcd just before that write. What they say now is later than the pin.
+		return s.refresh(version)
+	}
 	if err := s.settleConflict(a); err != nil {
 		return err
 	}

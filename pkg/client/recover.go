@@ -62,9 +62,6 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 	var result RecoverResult
 	err = v.withHold(ctx, func(s *session) (err error) {
 		err = s.refresh(0)
-		if err == nil && s.shards.Spread() { // that etcd lacks a head shows only once it is pinned
-			err = s.refresh(0)
-		}
 		if err == nil && s.head == nil {
 			err = s.checkNeverStored()
 		}
@@ -94,10 +91,11 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 		return err
 	}
 	r.describe(s.recovery, lost)
-	if err := s.checkEtcdAhead(s.recovery.missing); err != nil {
+	// Consent comes first, because the operator's steps that the other checks name can't be undone.
+	if err := s.checkConsent(lost, p, options); err != nil {
 		return err
 	}
-	if err := s.checkConsent(lost, p, options); err != nil {
+	if err := s.checkEtcdAhead(s.recovery.missing); err != nil {
 		return err
 	}
 	if err := s.recovery.offers.checkLost(lost); err != nil {

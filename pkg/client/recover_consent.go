@@ -28,6 +28,10 @@ func (s *session) checkConsent(lost []*volume.SignedHead, p *put, options Recove
 		return errorf(ErrRollback, "%w: nothing was changed; %s has been written to since, and a recovery gives up its versions from %d on, except for the files of the last; "+
 			"go on with --adopt if that may happen", ErrRollback, s.peer(), replaced[0].Version)
 	}
+	if overwritten := s.recovery.overwritten; len(overwritten) > 0 {
+		return errorf(ErrRollback, "%w: nothing was changed; some nodes have acknowledged other versions than the KMC's from %d on, which no SOURCE stands in for; "+
+			"go on with --adopt if those may be given up", ErrRollback, overwritten[0].Version)
+	}
 	if len(lost) > 0 {
 		if err := checkCovered(lost, p, options.Source); err != nil {
 			return err

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -24,6 +25,8 @@ type recovery struct {
 	missing []*volume.SignedHead
 	// replaced are the server's own heads after that shared one.
 	replaced []*volume.SignedHead
+	// overwritten are the heads that some nodes of a cluster have of yet another history.
+	overwritten []*volume.SignedHead
 	// forgotten says that versions are lost whose heads neither the agent nor the KMC has.
 	forgotten bool
 }
@@ -78,7 +81,8 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	}
 	stranded := r.offers.stranded(s.history, r.missing)
 	r.missing = slices.Concat(r.missing, stranded)
-	for _, head := range slices.Concat(stranded, r.offers.overwritten(r.chain(s.history), s.history)) {
+	r.overwritten = r.offers.overwritten(r.chain(s.history), s.history)
+	for _, head := range slices.Concat(stranded, r.overwritten) {
 		if !slices.ContainsFunc(lost, func(other *volume.SignedHead) bool { return other.Hash == head.Hash }) {
 			lost = append(slices.Clip(lost), head)
 		}
@@ -259,11 +263,19 @@ func (r *recovery) obstacles(s *session) error {
 			break
 		}
 	}
-	for _, l := range s.servers {
-		if own := r.offers.histories[l.piece].latest(); own != nil && r.isForeign(s.history, own.Version, own.Hash[:]) {
-			errs = append(errs, fmt.Errorf("%s has a version %d of another history, and can't fill up before the recovery; if the other nodes are too few without it, start it on an empty folder",
-				l.Name, own.Version))
+	var foreign []string
+	others := r.offers
+	others.histories = slices.Clone(others.histories)
+	for piece, h := range r.offers.histories {
+		if own := h.latest(); own != nil && r.isForeign(s.history, own.Version, own.Hash[:]) {
+			foreign = append(foreign, s.servers[piece].Name)
+			others.histories[piece] = nil
 		}
+	}
+	// Their pieces of the offered version may be needed to read it, and then they must stay.
+	if len(foreign) > 0 && others.holders(r.offered) >= others.need {
+		errs = append(errs, fmt.Errorf("some nodes have another history, and can't fill up before the recovery (%s); the others have all that is on offer, so if this goes on, start those on empty folders",
+			strings.Join(foreign, ", ")))
 	}
 	return errors.Join(errs...)
 }
