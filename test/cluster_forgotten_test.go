@@ -265,8 +265,8 @@ func TestNodesFillUpToWhereTwoHistoriesPart(t *testing.T) {
 
 	s.loseEtcdAnd("", s.Nodes[1:3]...)
 	s.awaitStatus("node-1  127", "node-4  127")
-	if said := s.agent(4, "recover", "--adopt").stderr; strings.Contains(said, "start those on empty folders") {
-		t.Errorf("the advice would destroy a piece that is needed: %s", said)
+	if said := s.agent(4, "recover", "--adopt").stderr; strings.Contains(said, "move their folders aside") {
+		t.Errorf("the advice would take away a piece that is needed: %s", said)
 	}
 	s.startEmpty(s.Nodes[1:3]...)
 	s.adoptOnceFilled()

@@ -160,3 +160,38 @@ func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
 		})
 	}
 }
+
+// Most nodes have another history, and a write needs one of them.
+func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
+	s := startSpread(t, 3, "1+2")
+	writer := s.withoutPin()
+	s.agent(0, "ls", writer)
+	var restore func()
+	s.offline(func() { restore = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
+	s.awaitProof()
+	s.change(2)
+	s.awaitStatus("3 of its 3 nodes are up to date")
+	lodged := s.image
+	s.KMC.Kill()
+	for _, node := range s.Nodes {
+		Check(t, node.Stop())
+	}
+	s.Etcd.Kill()
+	restore()
+	Check(t, s.Etcd.Start(t.Context()))
+	s.start(s.Nodes[:2]...)
+	s.change(7, writer)
+	Check(t, s.KMC.Start(t.Context()))
+	s.start(s.Nodes[2])
+	s.awaitStatus("node-3  127")
+	s.says(s.agent(4, "recover", "--adopt"), "give-up --force")
+	s.operator(0, "give-up", "--force", "acme/default")
+	s.says(s.agent(4, "recover", "--adopt"), "(node-1, node-2); move their folders aside")
+
+	for _, node := range s.Nodes[:2] {
+		Check(t, node.Destroy())
+	}
+	s.startEmpty(s.Nodes[:2]...)
+	s.image = lodged
+	s.followRecovery()
+}

@@ -91,14 +91,21 @@ func (st *state) hasWitnessed(head []byte) bool {
 }
 
 // witnessed returns the KMC's heads that earlier operations have kept, the latest first.
-func (v *Volume) witnessed(st *state) ([]acknowledgement, error) {
+// It leaves out any that the tenant has not signed.
+func (s *session) witnessed() ([]acknowledgement, error) {
 	var kept []acknowledgement
-	for _, w := range st.Witnessed {
-		a, err := v.checkAcknowledgement(w.Head, w.Receipt)
+	for _, w := range s.state.Witnessed {
+		a, err := s.checkAcknowledgement(w.Head, w.Receipt)
 		if err != nil {
-			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", v.statePath(), err)
+			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", s.statePath(), err)
 		}
-		kept = append(kept, a)
+		if s.keys.public.Of(a.head.KeyEpoch) == nil {
+			return nil, errorf(ErrUnreachable, "the KMC has shown a version %d of the volume %s under the tenant's key %d, which this agent lacks; "+
+				"try again with the KMC up, and if that was restored from a backup, 'tvm-agent rotate-keys' brings the key back", a.head.Version, s.id.Volume, a.head.KeyEpoch)
+		}
+		if a.head.Verify(s.keys.public...) == nil {
+			kept = append(kept, a)
+		}
 	}
 	return kept, nil
 }

@@ -50,7 +50,7 @@ func (s *session) refresh(version uint64) error {
 }
 
 // settleConflict is for a server that has passed against the anchors, although the KMC is known
-// to have a head that is not among them. Only that head can clear this.
+// to have a head that is not among them. Only the KMC's answer can clear this.
 func (s *session) settleConflict(a anchors) error {
 	if !s.state.Conflict {
 		return nil
@@ -77,7 +77,7 @@ func (s *session) readAnchors() (a anchors, err error) {
 		return a, err
 	}
 	a.kmcAnswered = s.kmcErr == nil
-	if a.earlier, err = s.witnessed(&s.state); err != nil {
+	if a.earlier, err = s.witnessed(); err != nil {
 		return a, err
 	}
 	if !a.kmcAnswered && len(a.earlier) > 0 {

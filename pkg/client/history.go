@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -132,27 +131,11 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 		if err == nil && from != 0 && p.heads[0].Version > from {
 			return nil, errorf(ErrDamaged, "%v withholds the versions before %d", l.Party, p.heads[0].Version)
 		}
-		if err == nil {
-			// These say nothing against the head.
-			keys, keysErr := s.learnKeys(p.last().KeyEpoch)
-			if err := cmp.Or(keysErr, s.checkNotRevoked(l, p.receipt)); err != nil {
-				return nil, err
-			}
-			if epoch := p.last().KeyEpoch; keys.Of(epoch) == nil {
-				return nil, errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, which the KMC lacks; if that was restored from a backup, 'tvm-agent rotate-keys' brings the key back", l.Party, epoch)
-			}
-			// A server checks the signature of a head that it makes the latest, not of those that a recovery brings.
-			if err = p.last().Verify(keys...); err != nil && resp.GetMore() {
-				return nil, errorf(ErrUnreachable, "%v sent a history that can't be checked: %w", l.Party, err)
-			}
-			if epoch := p.last().KeyEpoch; err != nil && epoch > 1 {
-				return nil, errorf(ErrUnreachable, "%v sent a head that the tenant's key %d has not signed; either it is false, or a restored KMC has certified a second key of that number; ask the KMC's operator",
-					l.Party, epoch)
-			}
-			err = errors.Join(err, s.acceptReceipt(l, &p))
-		}
 		if err != nil {
-			return nil, errorf(ErrDamaged, "%v sent a false head: %w", l.Party, err)
+			return nil, falseHead(l, err)
+		}
+		if err := s.checkSignatures(l, &p, resp.GetMore()); err != nil {
+			return nil, err
 		}
 		if p.last().Params.Shards != s.shards {
 			return nil, errorf(ErrUnreachable, "the volume %s has the shards %v, and %v does not show its nodes", s.id.Volume, p.last().Params.Shards, l.Party)
@@ -161,6 +144,40 @@ func (s *session) historyOf(l *server, from uint64) (h history, _ error) {
 			return h, nil
 		}
 	}
+}
+
+func falseHead(l *server, cause error) error {
+	return errorf(ErrDamaged, "%v sent a false head: %w", l.Party, cause)
+}
+
+// checkSignatures checks the tenant's and the server's on the last head of a page.
+func (s *session) checkSignatures(l *server, p *page, hasMore bool) error {
+	epoch := p.last().KeyEpoch
+	// These say nothing against the head.
+	keys, err := s.learnKeys(epoch)
+	if err != nil {
+		return err
+	}
+	if err := s.checkNotRevoked(l, p.receipt); err != nil {
+		return err
+	}
+	if keys.Of(epoch) == nil {
+		return errorf(ErrUnreachable, "%v offers a version with the tenant's key %d, which the KMC lacks; if that was restored from a backup, 'tvm-agent rotate-keys' brings the key back", l.Party, epoch)
+	}
+	err = p.last().Verify(keys...)
+	// A server checks the signature of a head that it makes the latest, not of those that a recovery brings.
+	if err != nil && hasMore {
+		return errorf(ErrUnreachable, "%v sent a history that can't be checked: %w", l.Party, err)
+	}
+	hasAnchor := s.state.Pin != nil || s.lodged.head != nil // which shows that the first key is the volume's
+	if err != nil && (epoch > 1 || !hasAnchor) {
+		return errorf(ErrUnreachable, "%v sent a head that the tenant's key %d has not signed; either it is false, or a restored KMC has certified a second key of that number; ask the KMC's operator",
+			l.Party, epoch)
+	}
+	if err := errors.Join(err, s.acceptReceipt(l, p)); err != nil {
+		return falseHead(l, err)
+	}
+	return nil
 }
 
 func (s *session) checkPage(resp *pb.GetHeadsResponse, previous *volume.SignedHead) (p page, err error) {

@@ -75,7 +75,7 @@ func (c *Client) fetchKeys(ctx context.Context, tenant string) (*keyring, error)
 	defer cancel()
 	resp, err := c.kmc.GetTenantKeys(ctx, &pb.GetTenantKeysRequest{Tenant: tenant})
 	if status.Code(err) == codes.NotFound { // an audit would take that code for a server's denial
-		return nil, errorf(ErrUnreachable, "the KMC has no keys of the tenant %s; if it was restored from a backup, enrol an agent of the tenant again", tenant)
+		return nil, errorf(ErrUnreachable, "the KMC has no keys of the tenant %s; if it was restored from a backup, enrol an agent of the tenant again, with the old --key-file if it has its own keys", tenant)
 	}
 	if err != nil {
 		return nil, transport.Explain("the KMC, which has the tenant's keys", err)

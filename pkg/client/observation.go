@@ -24,7 +24,7 @@ type observation struct {
 	Recheck bool `json:"recheck,omitempty"`
 	// Head is one that the server must be seen to have.
 	Head *witnessedHead `json:"head,omitempty"`
-	// Conflict says that the KMC has a head which the server may lack, and which could not be kept.
+	// Conflict says that the KMC has another history than the server.
 	Conflict bool `json:"conflict,omitempty"`
 }
 

@@ -76,16 +76,13 @@ func (s *session) askKMC() (acknowledgement, error) {
 			c.options.Warn(err)
 		}
 	}
-	isNew := kmc.head != nil && !slices.Equal(kmc.head.Bytes, s.state.Pin)
 	keys, err := s.learnKeys(epoch)
 	if err != nil {
-		if isNew { // it can't be kept unchecked, and the pin must not stand in for it
-			s.observe(observation{Conflict: true})
-		}
+		s.keepWitnessed(&s.state, kmc) // its signature is checked once the key is there
 		return acknowledgement{}, err
 	}
 	// A recovery builds on this head, so the KMC's word for it is not enough.
-	if isNew {
+	if kmc.head != nil && !slices.Equal(kmc.head.Bytes, s.state.Pin) {
 		if err := kmc.head.Verify(keys...); err != nil {
 			return acknowledgement{}, fmt.Errorf("the KMC's record is false: %w", err)
 		}

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -74,7 +75,9 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 		}
 		err = result.carryOut(s, p, options)
 		if errors.Is(err, ErrUnreachable) && s.recovery != nil {
-			return errors.Join(err, s.recovery.obstacles(s))
+			if obstacle := s.recovery.obstacle(s); obstacle != "" {
+				return fmt.Errorf("%w; %s", err, obstacle)
+			}
 		}
 		return err
 	})

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -38,7 +37,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	witnessed, err := s.witnessed(&s.state)
+	witnessed, err := s.witnessed()
 	if err != nil {
 		return nil, err
 	}
@@ -249,33 +248,28 @@ func (r *recovery) isForeign(offered history, version uint64, hash []byte) bool 
 	return inChain != nil && differs(inChain) && differs(offered.at(version))
 }
 
-// obstacles names what may keep a cluster from ever taking the recovery, or returns nil. Both are
+// obstacle names what may keep a cluster from ever taking the recovery, or returns "". It is
 // left over from an earlier recovery, which has given up another history.
-func (r *recovery) obstacles(s *session) error {
-	if r.offers.histories == nil {
-		return nil
+func (r *recovery) obstacle(s *session) string {
+	if r.offers.histories == nil || len(r.offers.away) > 0 { // those come first
+		return ""
 	}
-	var errs []error
 	for _, l := range s.servers {
 		if r.isForeign(s.history, l.decision.GetVersion(), l.decision.GetHash()) {
-			errs = append(errs, fmt.Errorf("etcd has a version %d of another history; if this goes on, the operator runs 'css cluster give-up --force %s'",
-				l.decision.GetVersion(), s.id.Path()))
-			break
+			return fmt.Sprintf("etcd has a version %d of another history; if this goes on, the operator runs 'css cluster give-up --force %s'", l.decision.GetVersion(), s.id.Path())
 		}
 	}
 	var foreign []string
-	others := r.offers
-	others.histories = slices.Clone(others.histories)
 	for piece, h := range r.offers.histories {
-		if own := h.latest(); own != nil && r.isForeign(s.history, own.Version, own.Hash[:]) {
+		// A node that has the version on offer takes the recovery as it is.
+		if own := h.latest(); own != nil && !h.has(r.offered) && r.isForeign(s.history, own.Version, own.Hash[:]) {
 			foreign = append(foreign, s.servers[piece].Name)
-			others.histories[piece] = nil
 		}
 	}
-	// Their pieces of the offered version may be needed to read it, and then they must stay.
-	if len(foreign) > 0 && others.holders(r.offered) >= others.need {
-		errs = append(errs, fmt.Errorf("some nodes have another history, and can't fill up before the recovery (%s); the others have all that is on offer, so if this goes on, start those on empty folders",
-			strings.Join(foreign, ", ")))
+	if len(s.servers)-len(foreign) >= s.shards.ToWrite() {
+		return ""
 	}
-	return errors.Join(errs...)
+	// They may have the only good piece of a block, so nothing may be deleted.
+	return fmt.Sprintf("too many nodes have another history, and can't fill up before the recovery (%s); move their folders aside and start them on empty ones, "+
+		"but keep the old folders until 'tvm-agent audit --all-versions --full' passes", strings.Join(foreign, ", "))
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"path/filepath"
 
+	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
+	"github.com/holdfast-pdp/holdfast/pkg/bls"
 )
 
 // A RotateResult says what RotateKeys did.
@@ -49,9 +51,9 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 		err := v.withHold(ctx, func(s *session) error {
 			_ = s.refresh(0) // a server that is down must not keep a key that has leaked in use
 			for _, l := range s.servers {
-				if epochs := len(l.powers); epochs > len(seeds) {
-					return fmt.Errorf("no key was made: %v knows a key %d of the tenant, which %s lacks; copy that file from the agent that made the key, or, if none did, add --force",
-						l.Party, epochs, path)
+				if knowsOtherKey(s, l, seeds) {
+					return fmt.Errorf("no key was made: %v knows a key of the tenant that %s lacks; copy that file from the agent that made the key, or, if none did, add --force",
+						l.Party, path)
 				}
 			}
 			return nil
@@ -61,6 +63,24 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// knowsOtherKey reports whether a server knows a key that follows from none of the seeds.
+func knowsOtherKey(s *session, l *server, seeds []keySeed) bool {
+	if len(l.powers) > len(seeds) {
+		return true
+	}
+	if len(l.powers) <= len(s.keys.public) {
+		return false
+	}
+	// The file's last seed may be left from a rotation that failed, so its number is not enough.
+	resp, _ := l.css.GetHeads(l.ctx, &pb.GetHeadsRequest{Volume: s.ref}) // without a head there is nothing to compare
+	heads, _ := volume.ParseChain(s.id, resp.GetHeads())
+	var keys volume.Keys
+	for _, seed := range seeds {
+		keys = append(keys, bls.NewSecretKey(seed).Public())
+	}
+	return len(heads) > 0 && heads[len(heads)-1].Verify(keys...) != nil
 }
 
 // ForceRotateKeys is RotateKeys for when a server only claims to know such a key.

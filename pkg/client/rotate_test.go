@@ -11,6 +11,7 @@ import (
 	"time"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/armor"
 	. "github.com/holdfast-pdp/holdfast/internal/local/localtest"
 	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -108,6 +109,28 @@ func TestNoSecondKeyIsMadeForAnEpochThatTheKMCHasForgotten(t *testing.T) {
 	spare.requireVerdict(client.Intact, full)
 }
 
+func TestASeedFromAFailedRotationDoesNotPassForAForgottenKey(t *testing.T) {
+	f := setUp(t)
+	first, spare := f.twoAgentsWithOwnKeys()
+	first.put("file", []byte("x"))
+	path := filepath.Join(spare.dir, "tenant.key")
+	Check(t, armor.TenantKey.WriteKeys(path, append(Must(armor.TenantKey.ReadKeys(path)), [32]byte{1})...))
+	f.forgetARotation(first)
+	if _, err := spare.client.RotateKeys(t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestASecondFirstKeyAccusesNoServer(t *testing.T) {
+	f := setUp(t)
+	restoreKMC := f.backUpKMC()
+	first, _ := f.twoAgentsWithOwnKeys()
+	first.put("file", []byte("x"))
+	restoreKMC()
+	withoutKeyFile, _ := f.twoAgentsWithOwnKeys()
+	withoutKeyFile.requireVerdict(client.Unreachable, full)
+}
+
 func TestAForcedSecondKeyAccusesNoServer(t *testing.T) {
 	f := setUp(t)
 	first, spare := f.twoAgentsWithOwnKeys()
@@ -133,8 +156,9 @@ func TestAHeadUnderAKeyThatTheAgentLacksOutlastsTheKMC(t *testing.T) {
 	first.put("file", []byte("one"))
 	spare.requireVerdict(client.Intact, full)
 	rollBack := f.backUp()
+	restoreKMC := f.backUpKMC()
 	first = openAgent(t, first.dir, client.Options{})
-	Must(first.client.RotateKeys(t.Context()))
+	keyFile := Must(first.client.RotateKeys(t.Context())).KeyFile
 	rollBack()
 	spare = openAgent(t, spare.dir, client.Options{})
 	if _, err := spare.Audit(t.Context(), full); err == nil || !strings.Contains(err.Error(), "tenant.key") {
@@ -142,6 +166,14 @@ func TestAHeadUnderAKeyThatTheAgentLacksOutlastsTheKMC(t *testing.T) {
 	}
 	Check(t, f.KMC.Stop())
 	spare.requireVerdict(client.Unreachable, full)
+
+	Check(t, f.StartKMC(t.Context()))
+	restoreKMC()
+	Check(t, os.WriteFile(filepath.Join(spare.dir, "tenant.key"), Must(os.ReadFile(keyFile)), 0o600))
+	spare = openAgent(t, spare.dir, client.Options{})
+	spare.requireVerdict(client.Unreachable, full)
+	_, _ = spare.client.RotateKeys(t.Context()) // it brings the key back, and then meets the rollback
+	spare.requireVerdict(client.Rollback, full)
 }
 
 func TestAServerCannotPreventARotation(t *testing.T) {

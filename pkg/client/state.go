@@ -62,8 +62,8 @@ type state struct {
 	// Witnessed are heads that the KMC has shown, the latest first, for as long as the server has
 	// not been seen to have them. A pin that one of them has replaced is kept here too.
 	Witnessed []witnessedHead `json:"witnessed_heads,omitempty"`
-	// Conflict says that the KMC has refused the server's history, or has shown a head under a key
-	// that the agent lacked. Until the server has passed against the KMC's head, the pin is no anchor.
+	// Conflict says that the KMC has refused the server's history. Until it has shown its own
+	// head, the pin is no anchor.
 	Conflict bool `json:"conflict,omitempty"`
 	// Sent is a head that was sent, and whose fate is not known.
 	Sent []byte `json:"sent,omitempty"`
