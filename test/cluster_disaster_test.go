@@ -21,6 +21,14 @@ import (
 
 // The tests here follow "After a disaster" in docs/cluster.md.
 
+// secondAgent returns the flag for another agent, which has pinned the latest version.
+func (s *spread) secondAgent() string {
+	s.t.Helper()
+	flag := s.withoutPin()
+	s.agent(0, "ls", flag)
+	return flag
+}
+
 // saveEtcd returns the path of a snapshot.
 func (s *spread) saveEtcd() string {
 	path := filepath.Join(s.t.TempDir(), "snapshot.db")
@@ -227,8 +235,7 @@ func TestAVersionOnTooFewNodesIsReportedAsLost(t *testing.T) {
 
 func TestASnapshotOfAHistoryThatWasGivenUp(t *testing.T) {
 	s := startSpread(t, 2, "1+1")
-	other := s.withoutPin()
-	s.agent(0, "ls", other)
+	other := s.secondAgent()
 	var rollBack func()
 	s.offline(func() { rollBack = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
 	s.agent(0, "rm", "d/etc/0")

@@ -241,8 +241,7 @@ func (s *spread) giveUp() {
 func (s *spread) writeWithoutNode1OrKMC(seeds ...byte) {
 	s.t.Helper()
 	known := s.image
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
+	writer := s.secondAgent()
 	s.Nodes[0].Kill()
 	s.KMC.Kill()
 	for _, seed := range seeds {
@@ -312,9 +311,7 @@ func TestARecoveryGivesUpVersionsThatOnlySomeNodesKnow(t *testing.T) {
 			s.startEmpty(s.Nodes[1])
 			s.giveUp()
 			s.says(s.agent(3, "recover"), "--adopt")
-			s.adoptOnceFilled()
-			s.awaitProof()
-			s.requireFiles()
+			s.adoptAndCheck()
 			s.operator(0, "check")
 		})
 	}

@@ -90,14 +90,17 @@ func copyOf(t *testing.T, dirs ...string) (restore func()) {
 }
 
 // offline runs change while etcd and all nodes are stopped.
-func (s *spread) offline(change func()) {
+func (s *spread) offline(change func()) { s.offlineThenStart(change, s.Nodes...) }
+
+// offlineThenStart is offline that leaves the other nodes down.
+func (s *spread) offlineThenStart(change func(), nodes ...*rig.Server) {
 	for _, node := range s.Nodes {
 		Check(s.t, node.Stop())
 	}
 	s.Etcd.Kill()
 	change()
 	Check(s.t, s.Etcd.Start(s.t.Context()))
-	s.start(s.Nodes...)
+	s.start(nodes...)
 }
 
 func TestARollbackOfEtcdIsCaught(t *testing.T) {

@@ -30,11 +30,18 @@ func (s *spread) adoptOnceFilled(args ...string) {
 	})
 }
 
+// adoptAndCheck recovers with --adopt, and requires a proof from all nodes and the expected files.
+func (s *spread) adoptAndCheck() {
+	s.t.Helper()
+	s.adoptOnceFilled()
+	s.awaitProof()
+	s.requireFiles()
+}
+
 // Two nodes, which is N, have version 2. One shows it to the recovery, and the other is away.
 func TestAVersionOnOneNodeIsNotOverwrittenWhileAnotherIsAway(t *testing.T) {
 	s := startSpread(t, 5, "2+3")
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
+	writer := s.secondAgent()
 	s.Nodes[0].Kill()
 	s.Nodes[1].Kill()
 	s.KMC.Kill()
@@ -65,9 +72,7 @@ func TestAVersionThatOnlySomeNodesKnowIsARollback(t *testing.T) {
 	s.says(s.agent(4, "rm", "d/etc/0"), "tvm-agent recover")
 	s.says(s.agent(3, "recover"), "--adopt")
 
-	s.adoptOnceFilled()
-	s.awaitProof()
-	s.requireFiles()
+	s.adoptAndCheck()
 	s.agent(0, "rm", "d/etc/0")
 }
 
@@ -119,9 +124,7 @@ func TestTheKMCDecidesBetweenTwoHistories(t *testing.T) {
 	s.start(s.Nodes[1])
 	s.loseEtcdAnd("")
 	s.awaitRollback()
-	s.adoptOnceFilled()
-	s.awaitProof()
-	s.requireFiles()
+	s.adoptAndCheck()
 }
 
 // node-3 has versions 2 and 3, which etcd has forgotten. Another version 2 is acknowledged between
@@ -172,9 +175,7 @@ func TestANodeThatReturnsWithForgottenVersionsIsNotAccused(t *testing.T) {
 			}
 			s.says(s.agent(3, "recover"), "--adopt")
 
-			s.adoptOnceFilled()
-			s.awaitProof()
-			s.requireFiles()
+			s.adoptAndCheck()
 			s.awaitStatus("3 of its 3 nodes are up to date")
 			s.operator(0, "check")
 		})
@@ -269,9 +270,7 @@ func TestNodesFillUpToWhereTwoHistoriesPart(t *testing.T) {
 		t.Errorf("the advice would take away a piece that is needed: %s", said)
 	}
 	s.startEmpty(s.Nodes[1:3]...)
-	s.adoptOnceFilled()
-	s.awaitProof()
-	s.requireFiles()
+	s.adoptAndCheck()
 }
 
 func TestTheFirstAuditSeesThatEtcdLacksAVersionThatOnlyTheNodesKnow(t *testing.T) {

@@ -49,9 +49,7 @@ func TestNodesPassAGivenUpHeadOfEtcd(t *testing.T) {
 	s.loseEtcdAnd(snapshot)
 	s.awaitRollback()
 	s.says(s.agent(3, "recover"), "--adopt")
-	s.adoptOnceFilled()
-	s.awaitProof()
-	s.requireFiles()
+	s.adoptAndCheck()
 }
 
 func TestAHigherGivenUpHeadOfEtcdIsNotOverlooked(t *testing.T) {
@@ -134,8 +132,7 @@ func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := startSpread(t, 2, "1+1")
-			writer := s.withoutPin()
-			s.agent(0, "ls", writer)
+			writer := s.secondAgent()
 			snapshot := s.saveEtcd()
 			s.Nodes[0].Kill()
 			for _, seed := range seeds.lodged {
@@ -164,8 +161,7 @@ func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
 // Most nodes have another history, and a write needs one of them.
 func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
 	s := startSpread(t, 3, "1+2")
-	writer := s.withoutPin()
-	s.agent(0, "ls", writer)
+	writer := s.secondAgent()
 	var restore func()
 	s.offline(func() { restore = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
 	s.awaitProof()
@@ -173,13 +169,7 @@ func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
 	s.awaitStatus("3 of its 3 nodes are up to date")
 	lodged := s.image
 	s.KMC.Kill()
-	for _, node := range s.Nodes {
-		Check(t, node.Stop())
-	}
-	s.Etcd.Kill()
-	restore()
-	Check(t, s.Etcd.Start(t.Context()))
-	s.start(s.Nodes[:2]...)
+	s.offlineThenStart(restore, s.Nodes[:2]...)
 	s.change(7, writer)
 	Check(t, s.KMC.Start(t.Context()))
 	s.start(s.Nodes[2])

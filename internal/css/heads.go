@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -138,18 +137,15 @@ func (s *Server) Recover(stream grpc.ClientStreamingServer[pb.RecoverRequest, pb
 // CheckReplaceable refuses a chain that would overwrite heads, unless the KMC has one of it in
 // their place. A tenant could otherwise lodge an overwritten one, and its auditors would see a rollback.
 func (s *Server) CheckReplaceable(ctx context.Context, id volume.ID, chain []*volume.SignedHead) error {
-	has := func(hash digest.Hash) bool {
-		return slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == hash })
-	}
 	latest, err := s.store.Volume(id).Latest()
-	if latest == nil || latest.Version < chain[0].Version || has(latest.Hash) {
+	if latest == nil || latest.Version < chain[0].Version || volume.ContainsHead(chain, latest.Hash) {
 		return err
 	}
 	lodged, err := s.Lodged(ctx, id, latest)
 	if err != nil {
 		return err
 	}
-	if lodged != nil && has(lodged.Hash) {
+	if lodged != nil && volume.ContainsHead(chain, lodged.Hash) {
 		// That the KMC has a head of this server's own history decides nothing.
 		own, _, err := s.store.Volume(id).Heads(lodged.Version, 1)
 		if err != nil || own[0].Hash != lodged.Hash {

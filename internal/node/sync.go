@@ -184,10 +184,6 @@ func (n *Node) Commit(ctx context.Context, c css.Change) error {
 	}
 }
 
-func contains(chain []*volume.SignedHead, hash digest.Hash) bool {
-	return slices.ContainsFunc(chain, func(h *volume.SignedHead) bool { return h.Hash == hash })
-}
-
 // admit returns nil if the node can store a chain, and etcd has chosen it or still may.
 func (n *Node) admit(ctx context.Context, s *share, c css.Change) error {
 	head := c.Head()
@@ -209,7 +205,7 @@ func (n *Node) admit(ctx context.Context, s *share, c css.Change) error {
 		return nil
 	case taken(decided) || taken(latest) && !s.has(head):
 		return store.ErrConflict
-	case errors.Is(err, store.ErrConflict), !s.has(decided) && !contains(c.Chain, decided.Hash) && !n.isAbandoned(ctx, s, decided):
+	case errors.Is(err, store.ErrConflict), !s.has(decided) && !volume.ContainsHead(c.Chain, decided.Hash) && !n.isAbandoned(ctx, s, decided):
 		return status.Errorf(codes.Unavailable, "it is catching up with %s", head.Path())
 	}
 	return err

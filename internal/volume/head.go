@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -165,3 +166,8 @@ func readRoot(r *wire.Reader, root encoding.BinaryUnmarshaler) {
 }
 
 func readUint32(r *wire.Reader) uint32 { return uint32(r.UintMax(math.MaxUint32)) }
+
+// ContainsHead reports whether one of heads has that hash.
+func ContainsHead(heads []*SignedHead, hash digest.Hash) bool {
+	return slices.ContainsFunc(heads, func(h *SignedHead) bool { return h.Hash == hash })
+}

@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"fmt"
 	"slices"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
@@ -97,7 +96,7 @@ func (s *session) witnessed() ([]acknowledgement, error) {
 	for _, w := range s.state.Witnessed {
 		a, err := s.checkAcknowledgement(w.Head, w.Receipt)
 		if err != nil {
-			return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", s.statePath(), err)
+			return nil, s.stateDamaged(err)
 		}
 		if s.keys.public.Of(a.head.KeyEpoch) == nil {
 			return nil, errorf(ErrUnreachable, "the KMC has shown a version %d of the volume %s under the tenant's key %d, which this agent lacks; "+

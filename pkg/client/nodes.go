@@ -34,8 +34,10 @@ func (r *remoteNodes) fresh() *remoteNodes {
 	return &remoteNodes{session: r.session, only: r.only, onLoss: r.onLoss}
 }
 
-// ignoreLoss is for a reader that asks whether a server has a node, not for the node.
-func ignoreLoss(*server) {}
+// probe returns a reader for asking whether a server has a node. It records no loss.
+func probe(s *session, l *server) *remoteNodes {
+	return &remoteNodes{session: s, only: l, onLoss: func(*server) {}}
+}
 
 func (r *remoteNodes) cached(hash digest.Hash) []byte {
 	r.mu.Lock()
@@ -116,7 +118,7 @@ func (r *remoteNodes) fetchFrom(l *server, hashes []digest.Hash) (first []byte, 
 // missingNode is in the cache for a node that there is no use in asking for again.
 var missingNode = []byte{}
 
-// Node implements bplusht.Source and hht.Source.
+// Node implements bplusht.Source and hht.Source. The bytes are empty if the node is missing or altered.
 func (r *remoteNodes) Node(hash digest.Hash) ([]byte, error) {
 	if node := r.cached(hash); node != nil {
 		return node, nil

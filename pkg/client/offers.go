@@ -69,13 +69,13 @@ func fetchOffers(s *session, lodged *volume.SignedHead, known map[digest.Hash]*v
 // hasRoots reports whether a node has the roots of a version. It collects parents first, so it
 // then has all below them.
 func hasRoots(s *session, l *server, head *volume.SignedHead) bool {
-	nodes := &remoteNodes{session: s, only: l, onLoss: ignoreLoss}
+	nodes := probe(s, l)
 	for _, root := range head.Links() {
 		b, err := nodes.Node(root.Hash)
 		if err != nil { // that must not count as a loss
 			return true
 		}
-		if !isNode(root.Hash, b) {
+		if len(b) == 0 {
 			return false
 		}
 	}
@@ -133,12 +133,11 @@ func (o offers) readablePart(h history, after uint64) history {
 
 // readableUpTo returns the history that ends at head, or nil if too few nodes have that version.
 func (o offers) readableUpTo(head *volume.SignedHead) history {
-	for _, h := range o.histories {
-		if h.has(head) && o.holders(head) >= o.need {
-			return h.upTo(head.Version)
-		}
+	i := slices.IndexFunc(o.histories, func(h history) bool { return h.has(head) })
+	if i < 0 || o.holders(head) < o.need {
+		return nil
 	}
-	return nil
+	return o.histories[i].upTo(head.Version)
 }
 
 // isKept reports whether any node still keeps a version. Asking about the others would take a

@@ -82,7 +82,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	r.missing = slices.Concat(r.missing, stranded)
 	r.overwritten = r.offers.overwritten(r.chain(s.history), s.history)
 	for _, head := range slices.Concat(stranded, r.overwritten) {
-		if !slices.ContainsFunc(lost, func(other *volume.SignedHead) bool { return other.Hash == head.Hash }) {
+		if !volume.ContainsHead(lost, head.Hash) {
 			lost = append(slices.Clip(lost), head)
 		}
 	}

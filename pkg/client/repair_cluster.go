@@ -16,7 +16,7 @@ func (r *repair) copyTrees(damage []Damage) ([]Damage, error) {
 			continue
 		}
 		before := r.result.TreeNodes
-		if _, err := r.copyLost(&remoteNodes{session: r.session, only: l, onLoss: ignoreLoss}, r.target.Links()); err != nil {
+		if _, err := r.copyLost(probe(r.session, l), r.target.Links()); err != nil {
 			return nil, err
 		}
 		if r.result.TreeNodes > before {
@@ -36,7 +36,7 @@ func (r *repair) copyLost(own *remoteNodes, links []volume.Link) (whole bool, _ 
 	whole = true
 	for _, hash := range hashes {
 		b, err := own.Node(hash)
-		lost := err == nil && !isNode(hash, b)
+		lost := err == nil && len(b) == 0
 		if lost {
 			b, err = r.nodes.Node(hash)
 		}

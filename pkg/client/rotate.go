@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
@@ -47,7 +48,10 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 		return fmt.Errorf("no key was made, because the volumes can't be listed: %w", err)
 	}
 	// The KMC may have forgotten all volumes too, so the agent's own server is asked in any case.
-	for _, v := range append(volumes, c.Volume(DefaultVolume)) {
+	if !slices.ContainsFunc(volumes, func(v *Volume) bool { return v.Name() == DefaultVolume }) {
+		volumes = append(volumes, c.Volume(DefaultVolume))
+	}
+	for _, v := range volumes {
 		err := v.withHold(ctx, func(s *session) error {
 			_ = s.refresh(0) // a server that is down must not keep a key that has leaked in use
 			for _, l := range s.servers {

@@ -95,13 +95,18 @@ func (f *fixture) forgetARotation(a *agent) (keyFile string) {
 	return keyFile
 }
 
+func (a *agent) requireRotationRefused() {
+	a.t.Helper()
+	if _, err := a.client.RotateKeys(a.t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
+		a.t.Fatalf("got %v", err)
+	}
+}
+
 func TestNoSecondKeyIsMadeForAnEpochThatTheKMCHasForgotten(t *testing.T) {
 	f := setUp(t)
 	first, spare := f.twoAgentsWithOwnKeys()
 	keyFile := f.forgetARotation(first)
-	if _, err := spare.client.RotateKeys(t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
-		t.Fatalf("got %v", err)
-	}
+	spare.requireRotationRefused()
 	spare.requireVerdict(client.Unreachable, full)
 
 	Check(t, os.WriteFile(filepath.Join(spare.dir, "tenant.key"), Must(os.ReadFile(keyFile)), 0o600)) // as the error says
@@ -116,9 +121,7 @@ func TestASeedFromAFailedRotationDoesNotPassForAForgottenKey(t *testing.T) {
 	path := filepath.Join(spare.dir, "tenant.key")
 	Check(t, armor.TenantKey.WriteKeys(path, append(Must(armor.TenantKey.ReadKeys(path)), [32]byte{1})...))
 	f.forgetARotation(first)
-	if _, err := spare.client.RotateKeys(t.Context()); err == nil || !strings.Contains(err.Error(), "no key was made") {
-		t.Fatalf("got %v", err)
-	}
+	spare.requireRotationRefused()
 }
 
 func TestASecondFirstKeyAccusesNoServer(t *testing.T) {

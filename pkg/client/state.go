@@ -120,6 +120,13 @@ func (v *Volume) statePath() string {
 	return filepath.Join(v.client.dir, volumesDir, v.id.Tenant, v.id.Volume+".json")
 }
 
+// deleteState is the way on from a damaged state file. The audit makes up for the damage that it had on record.
+const deleteState = "delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'"
+
+func (v *Volume) stateDamaged(cause error) error {
+	return fmt.Errorf("%s is damaged (%w); %s", v.statePath(), cause, deleteState)
+}
+
 // readState returns the state file with the entries added that were left behind in the journal,
 // and all of its entries.
 func (v *Volume) readState() (state, []*journalEntry, error) {
@@ -131,7 +138,7 @@ func (v *Volume) readState() (state, []*journalEntry, error) {
 	var st state
 	err = durable.ReadJSON(v.statePath(), stateFormat, &st)
 	if errors.Is(err, durable.ErrDamaged) {
-		return state{}, nil, fmt.Errorf("%w, or delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", err)
+		return state{}, nil, fmt.Errorf("%w, or %s", err, deleteState)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return state{}, nil, err
@@ -244,7 +251,7 @@ func (v *Volume) pin(st *state) (*volume.SignedHead, error) {
 	if errors.Is(err, wire.ErrNewer) {
 		return nil, fmt.Errorf("%s: %w", v.statePath(), err)
 	} else if err != nil {
-		return nil, fmt.Errorf("%s is damaged (%w); delete it, and the KMC's record will take its place; then run 'tvm-agent audit --all-versions --full'", v.statePath(), err)
+		return nil, v.stateDamaged(err)
 	}
 	return pinned.head, nil
 }
