@@ -98,16 +98,23 @@ func (s *session) strayVersions() []error {
 		if version < confirmed || version == confirmed && !l.hasOtherThan(s.head) {
 			continue
 		}
-		switch {
-		case l.decision == nil:
-			errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s that etcd does not confirm; see whether the nodes can reach etcd", l.Party, version, s.id.Volume)
-		case l.decision.GetVersion() > confirmed:
-			errs[l.piece] = s.latestOutOfReach()
-		default:
-			errs[l.piece] = errorf(ErrUnreachable, "%v has a version %d of the volume %s, and %w", l.Party, version, s.id.Volume, errForgotten)
-		}
+		errs[l.piece] = s.explainStray(l, version, confirmed)
 	}
 	return errs
+}
+
+// explainStray names the node, because only its word stands for the version.
+func (s *session) explainStray(l *server, version, confirmed uint64) error {
+	switch {
+	case l.decision == nil:
+		return errorf(ErrUnreachable, "%v has a version %d of the volume %s that etcd does not confirm; see whether the nodes can reach etcd", l.Party, version, s.id.Volume)
+	case l.decision.GetVersion() <= confirmed:
+		return errorf(ErrUnreachable, "%v has a version %d of the volume %s, and %w", l.Party, version, s.id.Volume, errForgotten)
+	case s.most(func(other *server) bool { return other.decision.GetVersion() > confirmed }):
+		return s.latestOutOfReach()
+	}
+	return errorf(ErrUnreachable, "%v says that etcd has a version %d of the volume %s, and too few other nodes confirm that; "+
+		"if this goes on, see whether all nodes can reach the same etcd, or replace that node", l.Party, l.decision.GetVersion(), s.id.Volume)
 }
 
 // strayVersion returns one of those errors, if there is any, and prefers that of a forgotten version.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
+	"github.com/holdfast-pdp/holdfast/internal/pki"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/internal/volume/volumetest"
 	"github.com/holdfast-pdp/holdfast/pkg/bls"
@@ -63,6 +65,29 @@ func TestNoSingleNodeDecidesWhatIsLatest(t *testing.T) {
 		err = cmp.Or(err, s.checkDescent(h, last(c.known), "the test"), s.checkDecision(last(c.known)))
 		if class := map[byte]error{'u': ErrUnreachable, 'r': ErrRollback}[c.want]; !errors.Is(err, class) || err == nil && h.latest() != last(c.want) {
 			t.Errorf("%s: got version %d and %v", c.name, h.version(), err)
+		}
+	}
+}
+
+func TestOneNodesWordIsNoReasonToGiveUpAVersion(t *testing.T) {
+	for _, c := range []struct {
+		decided []uint64
+		want    string
+	}{
+		{[]uint64{9, 1, 1}, "node-0"},
+		{[]uint64{9, 9, 1}, "css cluster give-up"},
+	} {
+		s := &session{Volume: new(Volume), shards: volume.Shards{Data: 2, Parity: 1}}
+		for piece, version := range c.decided {
+			l := &server{link: new(link), piece: piece}
+			l.Party = pki.Party{Role: pki.Server, Name: fmt.Sprint("node-", piece)}
+			l.ctx = t.Context()
+			l.decision = &pb.Decision{Version: version}
+			s.servers = append(s.servers, l)
+		}
+		err := s.explainStray(s.servers[0], 9, 1)
+		if !errors.Is(err, ErrUnreachable) || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("with %v from etcd: %v", c.decided, err)
 		}
 	}
 }
