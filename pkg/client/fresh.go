@@ -56,6 +56,11 @@ func (s *session) settleConflict(a anchors) error {
 		return nil
 	}
 	if a.kmcAnswered {
+		// The agent never saw the other head, so it has nothing to check the server against.
+		if versionOf(a.kmc.head) < versionOf(a.pin) {
+			s.client.options.Warn(fmt.Errorf("the KMC has forgotten another history of the volume %s, probably in a restore from a backup; "+
+				"run 'tvm-agent audit' on the tenant's other agents, which may have acknowledged versions that %s lacks", s.id.Volume, s.peer()))
+		}
 		s.note(func(st *state) { st.Conflict = false })
 		return nil
 	}

@@ -50,9 +50,10 @@ func TestARetriedAuditIsOfTheVersionThatTheKMCConfirms(t *testing.T) {
 	}
 }
 
-func TestAConflictAtTheKMCOutlastsItsOutage(t *testing.T) {
-	f := setUp(t)
-	f.put("file", []byte("one"))
+// meetConflict has the KMC refuse the agent's version 2, and go down before it shows its own.
+// The agent that it returns can't reach the KMC any more.
+func (f *fixture) meetConflict() *agent {
+	t := f.t
 	other := f.newAgent(t)
 	other.requireVerdict(client.Intact, full)
 	toFirst := f.backUp()
@@ -77,6 +78,25 @@ func TestAConflictAtTheKMCOutlastsItsOutage(t *testing.T) {
 		return call.Forward(f.KMC.Address)
 	})
 	a.requireVerdict(client.Unreachable, full)
+	return a
+}
+
+func TestAnAgentSaysThatARestoredKMCHasForgottenAConflict(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	restoreKMC := f.backUpKMC()
+	f.meetConflict()
+	restoreKMC()
+	f.requireVerdict(client.Intact, full)
+	if !f.warned("has forgotten another history") {
+		t.Errorf("the warnings are %q", f.warnings)
+	}
+}
+
+func TestAConflictAtTheKMCOutlastsItsOutage(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	a := f.meetConflict()
 	a.requireVerdict(client.Unreachable, full)
 	a.requireContent("file", 2, []byte("two, ours"))
 
