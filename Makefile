@@ -47,8 +47,9 @@ soak:
 
 # Seeded histories with a cheating server. 'make test' plays a few. With TMPDIR on a tmpfs no sync waits.
 HISTORIES ?= 10000
+RESTORES ?= 500
 simulate:
-	GOGC=400 go test ./test/simulation -count=1 -timeout 0 -v -histories $(HISTORIES)
+	GOGC=400 go test ./test/simulation -count=1 -timeout 0 -v -histories $(HISTORIES) -restores $(RESTORES)
 
 # Each fuzz target in turn. 'make test' runs their seeds, and 200 fixed mutations of each.
 FUZZTIME ?= 10s

@@ -27,15 +27,20 @@ type history struct {
 	parties []*party // the tenant's agents come first
 	// honest says that the server only ever has mishaps.
 	honest bool
+	// alone says that no other history shares the world, so keys may rotate and the KMC may be restored.
+	alone   bool
+	backups []kmcBackup
 
 	mu       sync.Mutex
 	story    []string
 	failed   bool
 	kmcState kmcState
 	kmcHead  *volume.SignedHead
-	replicas []*replica
-	running  map[pki.KeyID]*operation
-	answers  map[string][][]proto.Message // by method, for replays
+	// wasRestored says that the KMC may have forgotten heads and keys.
+	wasRestored bool
+	replicas    []*replica
+	running     map[pki.KeyID]*operation
+	answers     map[string][][]proto.Message // by method, for replays
 	// heads are all that a tenant has sent, and files what their catalogs hold.
 	heads map[digest.Hash]*volume.SignedHead
 	files map[digest.Hash]map[string]content
@@ -85,7 +90,11 @@ func (h *history) fail(format string, args ...any) {
 		return
 	}
 	h.failed = true
-	h.t.Errorf("%s\n  %s\n(again with -seed %d -histories 1)", fmt.Sprintf(format, args...), strings.Join(h.story, "\n  "), h.seed)
+	again := "-run 'TestHistories$' -histories 1"
+	if h.alone {
+		again = "-run Restores -restores 1"
+	}
+	h.t.Errorf("%s\n  %s\n(again with %s -seed %d)", fmt.Sprintf(format, args...), strings.Join(h.story, "\n  "), again, h.seed)
 }
 
 func (h *history) play() {
@@ -95,7 +104,13 @@ func (h *history) play() {
 		h.seen.add("histories with a cheating server")
 	}
 	h.begin()
+	if h.alone {
+		h.backUpKMC()
+	}
 	for range stepsPerHistory {
+		if h.alone && h.chance(3) {
+			h.rotateOrRestore()
+		}
 		h.step()
 	}
 	h.end()
@@ -145,6 +160,11 @@ func (h *history) end() {
 		h.setKMC(kmcDown)
 	} else {
 		h.setKMC(kmcUp)
+	}
+	if h.wasRestored { // an agent that has a forgotten key tells the KMC, and the others learn it there
+		for _, p := range h.parties {
+			h.run(h.newAudit(p, auditOfLatest))
+		}
 	}
 	for _, p := range h.parties {
 		op := h.newAudit(p, auditOfAllVersions)

@@ -133,6 +133,9 @@ func (h *history) judge(op *operation, version uint64, err error) {
 	if h.kmcState != kmcUp || p.IsAuditor() {
 		return
 	}
+	if h.wasRestored && err != nil { // only the server may have the heads that the KMC has forgotten
+		return
+	}
 	for _, known := range p.knows {
 		if known.Version > versionOf(h.kmcHead) && h.descends(known, h.kmcHead) {
 			h.fail("the KMC is left at version %d, and the agent has a receipt for version %d; its last warning: %v", versionOf(h.kmcHead), known.Version, p.lastWarning.Load())

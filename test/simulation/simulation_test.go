@@ -19,6 +19,7 @@ import (
 
 var (
 	histories = flag.Int("histories", 160, "how many histories to play")
+	restores  = flag.Int("restores", 24, "how many more to play with key rotations and restores of the KMC")
 	firstSeed = flag.Int("seed", 1, "the seed of the first; each later one has the next")
 )
 
@@ -29,6 +30,7 @@ const (
 	historiesPerWorld = 250
 	// A run of this many must have met every outcome and played every trick.
 	enoughHistories = 160
+	enoughRestores  = 24
 )
 
 // A tally counts what has happened, so that a run in which nothing does can't pass.
@@ -41,6 +43,20 @@ func (t *tally) add(what string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.counts[what]++
+}
+
+func (t *tally) log(test *testing.T) {
+	for _, what := range slices.Sorted(maps.Keys(t.counts)) {
+		test.Logf("%8d %s", t.counts[what], what)
+	}
+}
+
+func (t *tally) require(test *testing.T, expected ...string) {
+	for _, what := range expected {
+		if t.counts[what] == 0 {
+			test.Errorf("no history had %q", what)
+		}
+	}
 }
 
 // Each of these has once shown a fault, and is rare.
@@ -70,9 +86,7 @@ func TestHistories(t *testing.T) {
 	}
 	_ = worlds.Wait() // a world fails its own test
 
-	for _, what := range slices.Sorted(maps.Keys(seen.counts)) {
-		t.Logf("%8d %s", seen.counts[what], what)
-	}
+	seen.log(t)
 	if *histories < enoughHistories {
 		return
 	}
@@ -83,9 +97,27 @@ func TestHistories(t *testing.T) {
 	for _, trick := range slices.Concat(mishaps, cheats) {
 		expected = append(expected, "server: "+trick.name)
 	}
-	for _, what := range expected {
-		if seen.counts[what] == 0 {
-			t.Errorf("no history had %q", what)
-		}
+	seen.require(t, expected...)
+}
+
+func TestHistoriesWithRotationsAndRestores(t *testing.T) {
+	seen := &tally{counts: map[string]int{}}
+	var worlds errgroup.Group
+	worlds.SetLimit(worldsAtOnce)
+	for seed := *firstSeed; seed < *firstSeed+*restores; seed++ {
+		worlds.Go(func() error {
+			t.Run(fmt.Sprint(seed), func(t *testing.T) {
+				h := newWorld(t, seen).newHistory(seed)
+				h.alone = true
+				h.play()
+			})
+			return nil
+		})
+	}
+	_ = worlds.Wait() // a world fails its own test
+
+	seen.log(t)
+	if *restores >= enoughRestores {
+		seen.require(t, "rotate-keys: done", "KMC: is restored", "audit: done", "audit: rollback")
 	}
 }

@@ -27,9 +27,10 @@ var (
 
 // A world is the programs that many histories share, one after another.
 type world struct {
-	t    *testing.T
-	seen *tally
-	kmc  *local.Servers
+	t        *testing.T
+	seen     *tally
+	kmc      *local.Servers
+	kmcProxy *Proxy
 	// stores all have the one identity of the server. It rolls a volume back by copying
 	// its past to another store, and serving it from there.
 	stores   []*local.Servers
@@ -54,17 +55,17 @@ func newWorld(t *testing.T, seen *tally) *world {
 	options := store.Options{SegmentSize: 256 << 10}
 	w := &world{t: t, seen: seen, kmc: Start(t, options), agents: map[string][]*member{}}
 	w.identity = Must(pki.Load(w.kmc.CSSDir()))
-	kmcProxy := NewProxy(t, KMCIdentity(w.kmc), w.toCurrent((*history).serveKMC))
+	w.kmcProxy = NewProxy(t, KMCIdentity(w.kmc), w.toCurrent((*history).serveKMC))
 	serverProxy := NewProxy(t, w.identity, w.toCurrent((*history).serveStorage))
-	kmcProxy.Admit(w.kmc.CSSDir())
+	w.kmcProxy.Admit(w.kmc.CSSDir())
 
 	enroll := func(party pki.Party, name string) *member {
 		m := &member{name: name, dir: t.TempDir()}
 		Must(client.Enroll(t.Context(), m.dir, client.EnrollOptions{KMC: w.kmc.KMC.Address, CSS: w.kmc.CSS.Address, Token: Must(w.kmc.Token(party))}))
-		kmcProxy.Admit(m.dir)
+		w.kmcProxy.Admit(m.dir)
 		m.key = serverProxy.Admit(m.dir)
 		warn := func(err error) { m.lastWarning.Store(err.Error()) }
-		m.Client = Must(client.Open(m.dir, client.Options{KMC: kmcProxy.Address, CSS: serverProxy.Address, Warn: warn}))
+		m.Client = Must(client.Open(m.dir, client.Options{KMC: w.kmcProxy.Address, CSS: serverProxy.Address, Warn: warn}))
 		t.Cleanup(func() { Check(t, m.Close()) })
 		return m
 	}
@@ -80,7 +81,7 @@ func newWorld(t *testing.T, seen *tally) *world {
 	Check(t, w.kmc.CSS.Stop())
 	for range storesPerWorld {
 		s := &local.Servers{Config: local.Config{Dir: t.TempDir(), Store: options}}
-		s.KMC.Address = kmcProxy.Address
+		s.KMC.Address = w.kmcProxy.Address
 		s.CSS.Address = "127.0.0.1:0"
 		Check(t, os.CopyFS(s.CSSDir(), os.DirFS(w.kmc.CSSDir())))
 		Check(t, s.StartCSS(t.Context()))

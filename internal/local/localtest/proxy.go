@@ -79,10 +79,19 @@ func (p *Proxy) listen(config *tls.Config) {
 	p.Address = listener.Addr().String()
 	p.t.Cleanup(func() {
 		server.Stop()
-		for _, conn := range p.conns {
-			Check(p.t, conn.Close())
-		}
+		p.Reconnect()
 	})
+}
+
+// Reconnect closes the connections to the real servers, so that the next call finds one that
+// has restarted without waiting for a retry.
+func (p *Proxy) Reconnect() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, conn := range p.conns {
+		Check(p.t, conn.Close())
+	}
+	clear(p.conns)
 }
 
 // Admit lets the party whose folder is dir call through the proxy, and returns its key's id.
