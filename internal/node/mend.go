@@ -129,13 +129,13 @@ func (m *mend) flush() error {
 	})
 	var written []store.Written
 	if len(blocks) > 0 {
-		if written, err = m.Write(blocks); err != nil {
+		if written, err = m.PastQuota().Write(blocks); err != nil {
 			return err
 		}
 	} else if len(nodes) == 0 {
 		return nil
 	}
-	if err := m.Add(written, nodes); err != nil {
+	if err := m.PastQuota().Add(written, nodes); err != nil {
 		return err
 	}
 	m.report.Pieces, m.report.TreeNodes = m.report.Pieces+uint64(len(blocks)), m.report.TreeNodes+uint64(len(nodes))

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -105,7 +106,11 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 	for i, b := range blocks {
 		data[i], size = b.Bytes(), size+uint64(len(b.Bytes()))
 	}
-	if err := v.reserve(size); err != nil {
+	err := v.reserve(size)
+	if errors.Is(err, ErrQuota) && v.indexesAll(blocks) { // they replace damaged copies
+		err = v.PastQuota().reserve(size)
+	}
+	if err != nil {
 		return nil, err
 	}
 	defer v.store.tidy.Store(false)
@@ -119,6 +124,16 @@ func (v Volume) Write(blocks []Block) ([]Written, error) {
 		written[i] = Written{b.ID(), blockRecord{at: locations[i], epoch: volume.EpochOf(b.Bytes()), tag: b.Tag, allTags: b.AllTags}, b.AllTagsChecked}
 	}
 	return written, nil
+}
+
+func (v Volume) indexesAll(blocks []Block) bool {
+	for _, b := range blocks {
+		record, _ := v.lookup(blocksBucket, b.ID()) // an unreadable record counts as none
+		if parseBlockRecord(record) == nil {
+			return false
+		}
+	}
+	return true
 }
 
 // Abandon leaves written blocks to garbage collection.

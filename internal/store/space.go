@@ -76,10 +76,17 @@ func costOf(bucket string, value []byte) int64 {
 	return int64(len(value))
 }
 
+// PastQuota returns the volume for writes that restore what a version already has. A quota
+// limits what a tenant adds, and must not keep acknowledged data from being repaired.
+func (v Volume) PastQuota() Volume {
+	v.pastQuota = true
+	return v
+}
+
 // checkAllowance returns an error unless the disk and the quota have room for size more
 // bytes, besides the blocks that are on their way.
 func (v Volume) checkAllowance(size uint64) error {
-	if quota := v.store.options.Quota; quota != nil && quota(v.id.Tenant) > 0 {
+	if quota := v.store.options.Quota; quota != nil && quota(v.id.Tenant) > 0 && !v.pastQuota {
 		used, _ := v.store.Used(v.id.Tenant) // as in charge
 		if limit := quota(v.id.Tenant); used+uint64(v.account().unindexed.Load())+size > limit {
 			return fmt.Errorf("%w (%d of %d MiB)", ErrQuota, used>>20, limit>>20)

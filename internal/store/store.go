@@ -212,10 +212,12 @@ func (s *Store) PutNote(name string, note []byte) error { return s.put(notesBuck
 type Volume struct {
 	store *Store
 	id    volume.ID
+	// pastQuota lets writes through when the quota is used up. They still count against it.
+	pastQuota bool
 }
 
 // Volume returns the volume with that id.
-func (s *Store) Volume(id volume.ID) Volume { return Volume{s, id} }
+func (s *Store) Volume(id volume.ID) Volume { return Volume{store: s, id: id} }
 
 // ID returns the volume's id.
 func (v Volume) ID() volume.ID { return v.id }
