@@ -101,7 +101,9 @@ func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume
 	audit := func(int, bool) (cluster.Finding, bool) {
 		return cluster.Finding{State: cluster.Rollback, Error: fmt.Sprintf("the KMC has version %d, which etcd has lost; the tenant's 'tvm-agent recover' ends this", lodged.Version)}, true
 	}
-	if lodged == nil || v.Head != nil && (v.Head.Version > lodged.Version || v.Head.Hash == lodged.Hash) {
+	descends, isSure := n.descendsFromLodged(ctx, v, lodged)
+	freshnessUnknown := errKMC != nil || !isSure
+	if descends {
 		keys, err := n.server.KeysOf(ctx, id.Tenant, v.Head.KeyEpoch)
 		if err != nil {
 			return err
@@ -121,7 +123,7 @@ func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume
 				return err
 			}
 			// A node that was rolled back passes its audits. Only the KMC can tell that this is over.
-			if before := v.Findings[name]; errKMC != nil && before.State == cluster.Rollback && f.State != cluster.Damaged {
+			if before := v.Findings[name]; freshnessUnknown && before.State == cluster.Rollback && f.State != cluster.Damaged {
 				f = cluster.Finding{State: cluster.Rollback, Error: before.Error}
 			}
 			return n.record(ctx, office, v, name, f, full)

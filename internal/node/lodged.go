@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 
+	"github.com/holdfast-pdp/holdfast/internal/cluster"
 	"github.com/holdfast-pdp/holdfast/internal/css"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 )
@@ -31,6 +32,25 @@ func (n *Node) anyHead(ctx context.Context, id volume.ID) *volume.SignedHead {
 		}
 	}
 	return nil
+}
+
+// descendsFromLodged reports whether etcd's head is the KMC's or follows it. A higher number is not
+// enough: a cluster that was rolled back may have been written to since. If no holder shows the
+// heads between the two, the answer is a yes that is not sure.
+func (n *Node) descendsFromLodged(ctx context.Context, v *cluster.Volume, lodged *css.LodgedHead) (descends, isSure bool) {
+	if lodged == nil {
+		return true, true
+	}
+	if v.Version() <= lodged.Version {
+		return hashOf(v.Head) == lodged.Hash, true
+	}
+	for _, name := range v.Placement.Holders {
+		chain := n.peer(name, v.ID).chain(ctx, lodged.Version+1, v.Head)
+		if chain != nil {
+			return chain[0].Previous == lodged.Hash, true
+		}
+	}
+	return true, false
 }
 
 // isAbandoned reports whether etcd's head is of a history that the tenant has since given up, as
