@@ -3,7 +3,10 @@
 package test
 
 import (
+	"bytes"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -161,6 +164,7 @@ func TestAForkAfterARestoreIsARollbackThatNeedsConsent(t *testing.T) {
 // Most nodes have another history, and a write needs one of them.
 func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
 	s := startSpread(t, 3, "1+2")
+	s.agent(0, "put", s.source, "--volume", "other", "--shards", "2+1")
 	writer := s.secondAgent()
 	var restore func()
 	s.offline(func() { restore = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
@@ -176,12 +180,60 @@ func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
 	s.awaitStatus("node-3  127")
 	s.says(s.agent(4, "recover", "--adopt"), "give-up --force")
 	s.operator(0, "give-up", "--force", "acme/default")
-	s.says(s.agent(4, "recover", "--adopt"), "(node-1, node-2); move their folders aside")
+	s.says(s.agent(4, "recover", "--adopt"), "(node-1, node-2); their operator")
 
+	// The manual's steps must spare the other volume, which can lose only one node.
 	for _, node := range s.Nodes[:2] {
 		Check(t, node.Destroy())
+		s.startEmpty(node)
+		Eventually(t, "the other volume has all its nodes again", func() bool {
+			return s.Operator(t.Context(), "check", "acme/other").Run() == nil
+		})
 	}
-	s.startEmpty(s.Nodes[:2]...)
 	s.image = lodged
 	s.followRecovery()
+	s.agent(0, "audit", "--all-versions", "--full", "--volume", "other")
+}
+
+func TestTheCheckerSeesARollbackThatHasBeenWrittenOver(t *testing.T) {
+	s := startSpread(t, 2, "1+1")
+	writer := s.secondAgent()
+	var restore func()
+	s.offline(func() { restore = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
+	s.awaitProof()
+	s.change(2)
+	s.offline(restore)
+	s.awaitRollback()
+	s.KMC.Kill()
+	s.change(7, writer)
+	s.change(8, writer)
+	Check(t, s.KMC.Start(t.Context()))
+
+	// Only a checker that has reached the KMC again can tell that the rollback is over, or not.
+	Eventually(t, "the checker finds the rollback", func() bool {
+		out, _ := s.Operator(t.Context(), "check").CombinedOutput()
+		return strings.Contains(string(out), "the KMC has version 2")
+	})
+	s.operator(3, "check")
+}
+
+func TestFilesCanBeSalvagedWhenNoRecoveryIsPossible(t *testing.T) {
+	s := startSpread(t, 3, "1+2")
+	s.awaitProof()
+	Check(t, s.Nodes[2].Flip("d/vm/image", 0))
+	s.Nodes[2].Kill()
+	s.change(2)
+	Check(t, s.Nodes[0].Destroy())
+	Check(t, s.Nodes[1].Destroy())
+	s.start(s.Nodes[2])
+	s.startEmpty(s.Nodes[:2]...)
+	s.giveUp()
+	s.awaitStatus("too little to rebuild")
+
+	dest := filepath.Join(t.TempDir(), "d")
+	s.agent(3, "get", "d", dest, "--salvage", "--version", "1")
+	saved := Must(os.ReadFile(filepath.Join(dest, "etc", "7")))
+	if !bytes.Equal(saved, Must(os.ReadFile(filepath.Join(s.source, "etc", "7")))) {
+		t.Error("an undamaged file differs")
+	}
 }

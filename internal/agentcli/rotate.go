@@ -35,7 +35,7 @@ What is stored stays readable and auditable under the old keys, which are kept.
 				return errors.Join(err, a.report(cmd.OutOrStdout(), asJSON, func(w io.Writer) {
 					fmt.Fprintf(w, "the keys are now those of epoch %d, which signed %s\n", r.Epoch, cli.Count(uint64(len(r.Volumes)), "volume"))
 					if r.KeyFile != "" {
-						fmt.Fprintf(w, "back up %s again, and copy it to the tenant's other agents\n", cli.Name(r.KeyFile))
+						fmt.Fprintf(w, "back up %s again now, and copy it to the tenant's other agents: an older copy opens nothing any more\n", cli.Name(r.KeyFile))
 					}
 				}))
 			})

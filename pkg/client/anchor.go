@@ -31,12 +31,15 @@ func (v *Volume) checkAcknowledgement(head []byte, receipt *pb.Endorsement) (ack
 
 // anchors are the heads that the server's latest must descend from. Either may be missing.
 type anchors struct {
-	pin *volume.SignedHead
+	pin        *volume.SignedHead
+	pinReceipt *pb.Endorsement
 	// kmc is the KMC's head. While the KMC is away, it is the latest that the agent has kept, if any.
 	kmc acknowledgement
 	// earlier are the others that the agent has kept. A KMC that was restored from a backup has
 	// forgotten them.
 	earlier []acknowledgement
+	// unverified are kept heads that none of the agent's keys has signed. They are no anchors.
+	unverified []acknowledgement
 	// kmcAnswered tells a KMC that has no head from one that could not be asked.
 	kmcAnswered bool
 }
@@ -90,23 +93,20 @@ func (st *state) hasWitnessed(head []byte) bool {
 }
 
 // witnessed returns the KMC's heads that earlier operations have kept, the latest first.
-// It leaves out any that the tenant has not signed.
-func (s *session) witnessed() ([]acknowledgement, error) {
-	var kept []acknowledgement
+// Those that none of the agent's keys has signed are returned apart.
+func (s *session) witnessed() (verified, unverified []acknowledgement, _ error) {
 	for _, w := range s.state.Witnessed {
 		a, err := s.checkAcknowledgement(w.Head, w.Receipt)
 		if err != nil {
-			return nil, s.stateDamaged(err)
-		}
-		if s.keys.public.Of(a.head.KeyEpoch) == nil {
-			return nil, errorf(ErrUnreachable, "the KMC has shown a version %d of the volume %s under the tenant's key %d, which this agent lacks; "+
-				"try again with the KMC up, and if that was restored from a backup, 'tvm-agent rotate-keys' brings the key back", a.head.Version, s.id.Volume, a.head.KeyEpoch)
+			return nil, nil, s.stateDamaged(err)
 		}
 		if a.head.Verify(s.keys.public...) == nil {
-			kept = append(kept, a)
+			verified = append(verified, a)
+		} else {
+			unverified = append(unverified, a)
 		}
 	}
-	return kept, nil
+	return verified, unverified, nil
 }
 
 // witness keeps a head beside the others. It replaces none, because a KMC that was restored

@@ -123,6 +123,7 @@ func (s *session) rebase(refused *volume.SignedHead, attempt int) error {
 	case <-time.After(rand.N(time.Duration(min(attempt, 20)) * 20 * time.Millisecond)): //nolint:gosec // only jitter
 	}
 	recovering := s.recovery != nil
+	s.byNumber = false // a write needs the latest version, even that of a repair of a named one
 	err := s.refresh(refused.Version)
 	if recovering && errors.Is(err, ErrRollback) { // which is the one that was to be ended
 		return errorf(ErrUnreachable, "%s has refused version %d, because it has changed since the recovery began; run the command again", s.peer(), refused.Version)

@@ -140,7 +140,7 @@ func latestAcknowledged(s *session) acknowledgement {
 	stored := append([]witnessedHead{{s.state.Pin, s.state.Receipt}}, s.state.Witnessed...)
 	for _, known := range stored {
 		checked, err := s.checkAcknowledgement(known.Head, known.Receipt)
-		if err == nil && checked.head.Version > versionOf(latest.head) {
+		if err == nil && checked.head.Version > versionOf(latest.head) && checked.head.Verify(s.keys.public...) == nil {
 			latest = checked
 		}
 	}

@@ -99,6 +99,9 @@ func openAgent(t *testing.T, dir string, options client.Options) *agent {
 	return a
 }
 
+// reopen returns the agent as a new process would find it.
+func (a *agent) reopen() *agent { return openAgent(a.t, a.dir, client.Options{}) }
+
 func (a *agent) warned(text string) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -23,20 +23,25 @@ func (s *session) refresh(version uint64) error {
 	// This comes first, because the server may stall until the agent is killed.
 	s.keepWitnessed(&s.state, a.kmc)
 	err = s.followServer(a, version)
-	if errors.Is(err, errElsewhere) && s.byNumber {
-		// Two agents have each begun a volume of this name. What this one stored must stay within reach.
+	hasPinned := !errors.Is(err, errNotPinned)
+	if !hasPinned { // a full disk must not stop audits and reads
 		s.client.options.Warn(err)
-		return nil
+		s.keepWitnessed(&s.state, s.history.end())
+		err = nil
 	}
 	if err != nil {
 		s.publishPin(a)
+		if s.mayReadInSpiteOf(err, a, version) {
+			s.readInSpiteOf(err)
+			return nil
+		}
 		if len(known) > 0 { // an operation that is under way must not go on with a refused history
 			s.history = known
 			s.head = known.latest()
 		}
 		return err
 	}
-	isNewPin := !a.missing() && versionOf(s.head) > versionOf(a.newest())
+	isNewPin := hasPinned && !a.missing() && versionOf(s.head) > versionOf(a.newest())
 	if isNewPin && s.etcdRollback(s.head) != nil {
 		// The nodes may have read etcd just before that write. What they say now is later than the pin.
 		return s.refresh(version)
@@ -44,9 +49,22 @@ func (s *session) refresh(version uint64) error {
 	if err := s.settleConflict(a); err != nil {
 		return err
 	}
-	s.dropWitnessed(&s.state)
+	if hasPinned && len(a.unverified) == 0 {
+		s.dropWitnessed(&s.state)
+	}
 	s.rememberHolders()
-	return s.publish(s.history)
+	if err := s.publish(s.history); err != nil {
+		return err
+	}
+	if len(a.unverified) == 0 {
+		return nil
+	}
+	err = s.explainUnverified(a.unverified[0].head)
+	if !s.byNumber {
+		return err
+	}
+	s.readInSpiteOf(err)
+	return nil
 }
 
 // settleConflict is for a server that has passed against the anchors, although the KMC is known
@@ -78,11 +96,12 @@ func (s *session) readAnchors() (a anchors, err error) {
 	if a.pin, err = s.pin(&s.state); err != nil {
 		return a, err
 	}
+	a.pinReceipt = s.state.Receipt
 	if a.kmc, err = s.askKMC(); err != nil {
 		return a, err
 	}
 	a.kmcAnswered = s.kmcErr == nil
-	if a.earlier, err = s.witnessed(); err != nil {
+	if a.earlier, a.unverified, err = s.witnessed(); err != nil {
 		return a, err
 	}
 	if !a.kmcAnswered && len(a.earlier) > 0 {
@@ -146,7 +165,7 @@ func (s *session) checkEarlier(a anchors) error {
 		}
 		if s.head != nil && s.mostVouchFor(s.head) { // the server has acknowledged both histories
 			s.logHeads(s.history.after(a.pin))
-			s.keepWitnessed(&s.state, acknowledgement{head: s.head, receipt: s.history[len(s.history)-1].receipt})
+			s.keepWitnessed(&s.state, s.history.end())
 		}
 		s.pinWitnessed(&s.state, earlier)
 		return err
@@ -237,6 +256,9 @@ func (s *session) advancePin() error {
 	}
 }
 
+// errNotPinned says that the state file could not be changed. The history itself has passed.
+var errNotPinned = errors.New("the latest version is not pinned")
+
 // pinLatest pins the end of h and settles the sent head, or returns a pin that h does not reach.
 func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
 	err := s.updateState(func(st *state) error {
@@ -256,5 +278,8 @@ func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
 		s.settleSent(st, h)
 		return nil
 	})
+	if err != nil && !errors.Is(err, ErrRollback) {
+		return nil, errorf(errNotPinned, "%w", err)
+	}
 	return moved, err
 }

@@ -31,6 +31,11 @@ func (h history) latest() *volume.SignedHead {
 	return h[len(h)-1].last()
 }
 
+// end returns the latest head with its receipt. h must not be empty.
+func (h history) end() acknowledgement {
+	return acknowledgement{head: h.latest(), receipt: h[len(h)-1].receipt}
+}
+
 func (h history) version() uint64 { return versionOf(h.latest()) }
 
 func versionOf(head *volume.SignedHead) uint64 {
@@ -169,7 +174,8 @@ func (s *session) checkSignatures(l *server, p *page, hasMore bool) error {
 	if err != nil && hasMore {
 		return errorf(ErrUnreachable, "%v sent a history that can't be checked: %w", l.Party, err)
 	}
-	hasAnchor := s.state.Pin != nil || s.lodged.head != nil // which shows that the first key is the volume's
+	// An anchor shows that the first key is the volume's, unless it is of another server's volume.
+	hasAnchor := s.state.Pin != nil || s.lodged.head != nil && s.answersFor(s.lodged)
 	if err != nil && (epoch > 1 || !hasAnchor) {
 		return errorf(ErrUnreachable, "%v sent a head that the tenant's key %d has not signed; either it is false, or a restored KMC has certified a second key of that number; ask the KMC's operator",
 			l.Party, epoch)

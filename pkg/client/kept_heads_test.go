@@ -95,3 +95,25 @@ func TestASourceDoesNotCoverVersionsThatNobodyRemembers(t *testing.T) {
 	Must(f.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
 	f.requireVerdict(client.Intact, full)
 }
+
+func TestThePinIsLodgedEvenIfAKeptHeadTakesItsPlace(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	toFirst := f.backUp()
+	restoreKMC := f.backUpKMC()
+	f.put("file", []byte("two"))
+	toSecond := f.backUp()
+	writer := f.newAgent(t)
+	writer.put("file", []byte("three"))
+	writer.put("file", []byte("four"))
+	toSecond()
+	f.requireVerdict(client.Rollback, full)
+
+	restoreKMC()
+	f.requireVerdict(client.Rollback, full)
+	if f.warned("see its log") {
+		t.Errorf("a healthy KMC is blamed: %q", f.warnings)
+	}
+	toFirst()
+	f.newAgent(t).requireVerdict(client.Rollback, full)
+}

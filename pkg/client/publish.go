@@ -65,6 +65,9 @@ func (s *session) askKMC() (acknowledgement, error) {
 		}
 		return err
 	}, notConfirmed)
+	if errors.Is(err, wire.ErrNewer) { // this release can't keep that head, so the pin is no anchor any more
+		s.observe(observation{Conflict: true})
+	}
 	if err != nil {
 		return acknowledgement{}, err
 	}
@@ -181,7 +184,7 @@ func (s *session) publishPin(a anchors) {
 	if a.kmc.head != nil && !chain[0].Follows(a.kmc.head) {
 		return
 	}
-	pinned, err := s.checkAcknowledgement(s.state.Pin, s.state.Receipt)
+	pinned, err := s.checkAcknowledgement(a.pin.Bytes, a.pinReceipt)
 	if err == nil {
 		err = s.publish(history{{heads: chain, receipt: pinned.receipt}})
 	}

@@ -69,7 +69,7 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 		if err == nil {
 			err = s.strayVersion()
 		}
-		if !errors.Is(err, ErrRollback) && !errors.Is(err, errForgotten) {
+		if !errors.Is(err, ErrRollback) && !errors.Is(err, errForgotten) && !errors.Is(err, errUnverifiedHead) {
 			result.Snapshot = s.snapshot()
 			return err
 		}

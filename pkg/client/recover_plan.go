@@ -37,7 +37,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	witnessed, err := s.witnessed()
+	witnessed, unverified, err := s.witnessed()
 	if err != nil {
 		return nil, err
 	}
@@ -47,6 +47,9 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	}
 	if err := s.checkOwnVolume(append([]acknowledgement{s.lodged}, witnessed...)); err != nil {
 		return nil, err
+	}
+	if lodged == nil && pin == nil && len(unverified) > 0 {
+		return nil, fmt.Errorf("%s has only a version that nobody else knows and no key verifies; %s", s.statePath(), deleteState)
 	}
 	if lodged == nil && pin == nil {
 		return nil, fmt.Errorf("the KMC has a head of the volume %s, and lists none; tell its operator", s.id.Volume)
@@ -72,7 +75,7 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 	} else {
 		lost = slices.Concat(lost, slices.DeleteFunc(fromPin, func(h *volume.SignedHead) bool { return slices.Contains(r.missing, h) }))
 	}
-	r.forgotten = !pinIsLinked
+	r.forgotten = !pinIsLinked || len(unverified) > 0
 	for _, w := range witnessed {
 		chain, linked := s.history.lacks(w.head, known)
 		r.forgotten = r.forgotten || !linked
@@ -148,7 +151,9 @@ func (s *session) knownHeads(witnessed []acknowledgement) (known map[digest.Hash
 		known[pin.Hash] = pin
 	}
 	for _, w := range witnessed {
-		known[w.head.Hash] = w.head
+		if w.head != nil {
+			known[w.head.Hash] = w.head
+		}
 	}
 	for from := uint64(1); ; from = lodged.Version + 1 {
 		ctx, cancel := context.WithTimeout(s.ctx, s.client.options.Timeout)
@@ -269,7 +274,7 @@ func (r *recovery) obstacle(s *session) string {
 	if len(s.servers)-len(foreign) >= s.shards.ToWrite() {
 		return ""
 	}
-	// They may have the only good piece of a block, so nothing may be deleted.
-	return fmt.Sprintf("too many nodes have another history, and can't fill up before the recovery (%s); move their folders aside and start them on empty ones, "+
-		"but keep the old folders until 'tvm-agent audit --all-versions --full' passes", strings.Join(foreign, ", "))
+	// They may have the only good piece of a block, and they hold other volumes, which this tenant may not see.
+	return fmt.Sprintf("too many nodes have another history, and can't fill up before the recovery (%s); "+
+		"their operator finds the steps under \"Nodes with another history\" in the cluster manual, and must delete nothing, because other volumes are on them", strings.Join(foreign, ", "))
 }

@@ -118,3 +118,19 @@ func TestAVolumeThatVanishesUnderAReadWithoutAnAnchor(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAHeadOfALaterReleaseAtTheKMCOutlastsItsOutage(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	f.throughKMC(func(call *ProxiedCall) ([]proto.Message, error) {
+		responses, err := call.Forward(f.KMC.Address)
+		if call.Method == "GetHead" && err == nil {
+			responses[0].(*pb.GetHeadResponse).Head[1] = 99 // the format's version
+		}
+		return responses, err
+	}).requireVerdict(client.Unreachable, full)
+	Check(t, f.KMC.Stop())
+	f.requireVerdict(client.Unreachable, full)
+	Check(t, f.StartKMC(t.Context()))
+	f.requireVerdict(client.Intact, full)
+}

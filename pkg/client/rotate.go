@@ -43,6 +43,10 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	var keys volume.Keys
+	for _, seed := range seeds {
+		keys = append(keys, bls.NewSecretKey(seed).Public())
+	}
 	volumes, err := c.Volumes(ctx)
 	if err != nil {
 		return fmt.Errorf("no key was made, because the volumes can't be listed: %w", err)
@@ -53,14 +57,11 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 	}
 	for _, v := range volumes {
 		err := v.withHold(ctx, func(s *session) error {
-			_ = s.refresh(0) // a server that is down must not keep a key that has leaked in use
-			for _, l := range s.servers {
-				if knowsOtherKey(s, l, seeds) {
-					return fmt.Errorf("no key was made: %v knows a key of the tenant that %s lacks; copy that file from the agent that made the key, or, if none did, add --force",
-						l.Party, path)
-				}
+			witness := whoKnowsOtherKey(s, keys)
+			if witness == "" {
+				return nil
 			}
-			return nil
+			return fmt.Errorf("no key was made: %s a key of the tenant that %s lacks; copy that file from the agent that made the key, or, if none did, add --force", witness, path)
 		})
 		if err != nil {
 			return err
@@ -69,9 +70,30 @@ func (c *Client) checkNoKeyIsForgotten(ctx context.Context) error {
 	return nil
 }
 
-// knowsOtherKey reports whether a server knows a key that follows from none of the seeds.
-func knowsOtherKey(s *session, l *server, seeds []keySeed) bool {
-	if len(l.powers) > len(seeds) {
+// whoKnowsOtherKey says who has shown a key that is not among own, or returns "". It ignores
+// errors, because a server that is down must not keep a key that has leaked in use.
+func whoKnowsOtherKey(s *session, own volume.Keys) string {
+	_ = s.refresh(0)
+	// The refresh may have ended before it asked any server, as it does when the state file is damaged.
+	if s.servers == nil && s.connect(s.lodged.head) == nil {
+		_, _ = s.fetchHistory(0)
+	}
+	for _, l := range s.servers {
+		if knowsOtherKey(s, l, own) {
+			return fmt.Sprintf("%v knows", l.Party)
+		}
+	}
+	_, unverified, _ := s.witnessed()
+	for _, kept := range unverified {
+		if kept.head.KeyEpoch > s.epoch() && kept.head.Verify(own...) != nil {
+			return "the KMC once showed"
+		}
+	}
+	return ""
+}
+
+func knowsOtherKey(s *session, l *server, own volume.Keys) bool {
+	if len(l.powers) > len(own) {
 		return true
 	}
 	if len(l.powers) <= len(s.keys.public) {
@@ -80,11 +102,7 @@ func knowsOtherKey(s *session, l *server, seeds []keySeed) bool {
 	// The file's last seed may be left from a rotation that failed, so its number is not enough.
 	resp, _ := l.css.GetHeads(l.ctx, &pb.GetHeadsRequest{Volume: s.ref}) // without a head there is nothing to compare
 	heads, _ := volume.ParseChain(s.id, resp.GetHeads())
-	var keys volume.Keys
-	for _, seed := range seeds {
-		keys = append(keys, bls.NewSecretKey(seed).Public())
-	}
-	return len(heads) > 0 && heads[len(heads)-1].Verify(keys...) != nil
+	return len(heads) > 0 && heads[len(heads)-1].Verify(own...) != nil
 }
 
 // ForceRotateKeys is RotateKeys for when a server only claims to know such a key.

@@ -190,3 +190,23 @@ func TestAServerCannotPreventARotation(t *testing.T) {
 		}
 	}
 }
+
+func TestAnotherServersVolumeDoesNotVouchForASecondFirstKey(t *testing.T) {
+	f := setUp(t)
+	swap := f.addServer()
+	restoreKMC := f.backUpKMC()
+	first, _ := f.twoAgentsWithOwnKeys()
+	first.put("file", []byte("x"))
+	restoreKMC()
+	swap()
+	second, _ := f.twoAgentsWithOwnKeys()
+	second.put("file", []byte("y"))
+
+	swap()
+	dir := t.TempDir()
+	Must(client.Enroll(t.Context(), dir, client.EnrollOptions{
+		KMC: f.KMC.Address, CSS: f.CSS.Address, KeyFile: filepath.Join(second.dir, "tenant.key"),
+		Token: Must(f.Token(pki.Party{Role: pki.Tenant, Name: "own"})),
+	}))
+	openAgent(t, dir, client.Options{}).requireVerdict(client.Unreachable, full)
+}

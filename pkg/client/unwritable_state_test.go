@@ -116,3 +116,17 @@ func TestAnAgentThatCanWriteNothingAuditsInFull(t *testing.T) {
 		t.Errorf("got the warnings %q", f.warnings)
 	}
 }
+
+func TestAnAgentThatCannotPinStillAuditsAndReads(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	toFirst := f.backUp()
+	f.newAgent(t).put("file", []byte("two"))
+	f.blockState(t)
+	Check(t, f.KMC.Stop())
+	f.requireVerdict(client.Intact, full)
+	f.requireContent("file", 0, []byte("two"))
+
+	toFirst()
+	f.requireVerdict(client.Rollback, full) // the journal has the head
+}

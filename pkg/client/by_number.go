@@ -1,0 +1,47 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+)
+
+// mayReadInSpiteOf reports whether a version that the caller has named can be read although the
+// server's history is refused. Data that exists must stay within reach, and a recovery may be
+// days away, or impossible for lack of nodes.
+func (s *session) mayReadInSpiteOf(refusal error, a anchors, version uint64) bool {
+	if !s.byNumber {
+		return false
+	}
+	if errors.Is(refusal, errElsewhere) { // two agents have each begun a volume of this name
+		return true
+	}
+	return errors.Is(refusal, ErrRollback) && s.allAnchorsShare(a, version)
+}
+
+// allAnchorsShare reports whether the server's head of a version is the one that every anchor
+// descends from. Otherwise the number could stand for other files than the tenant stored under it.
+func (s *session) allAnchorsShare(a anchors, version uint64) bool {
+	if s.history.at(version) == nil {
+		return false
+	}
+	known, _, err := s.knownHeads(append([]acknowledgement{a.kmc}, a.earlier...))
+	if err != nil { // the agent's own log may be enough
+		known = s.loggedHeads()
+	}
+	for _, anchor := range a.all() {
+		missing, linked := s.history.lacks(anchor, known)
+		if !linked || len(missing) > 0 && missing[0].Version <= version {
+			return false
+		}
+	}
+	return true
+}
+
+// readInSpiteOf turns the session into one that makes no version and claims no freshness.
+func (s *session) readInSpiteOf(refusal error) {
+	s.Volume = s.forReading()
+	if s.kmcErr == nil {
+		s.kmcErr = refusal
+	}
+	s.client.options.Warn(fmt.Errorf("reading the version that was asked for, in spite of this: %w", refusal))
+}
