@@ -64,7 +64,7 @@ func (a *audit) hasJustExpired(s *session, version uint64) (bool, error) {
 	if err := later.refresh(0); err != nil {
 		return false, err
 	}
-	if later.head.Kept.Has(version) {
+	if later.head == nil || later.head.Kept.Has(version) {
 		return false, errorf(ErrUnreachable, "%s does not confirm version %d", s.peer(), offered.Version)
 	}
 	*s = later

@@ -202,3 +202,25 @@ func TestLimitOfExpiriesUnderAnAudit(t *testing.T) {
 		t.Errorf("two attempts took %d challenges", got)
 	}
 }
+
+func TestARetentionThatBeginsDuringAReadMayExplainALoss(t *testing.T) {
+	f := setUp(t)
+	f.put("file", []byte("one"))
+	writer := f.newAgent(t)
+	var hasExpired atomic.Bool
+	reader := f.through(&cheat{reply: func(_, resp any) error {
+		if hasExpired.Load() {
+			return status.Error(codes.Unavailable, "down")
+		}
+		if nodes, ok := resp.(*pb.GetNodesResponse); ok {
+			writer.put("file", []byte("two"))
+			Must(writer.SetRetention(t.Context(), client.Retention{Versions: 1}))
+			clear(nodes.GetNodes()) // as after a restart and a collection
+			hasExpired.Store(true)
+		}
+		return nil
+	}}, 0)
+	if _, err := reader.read("file", client.GetOptions{}); !errors.Is(err, client.ErrUnreachable) {
+		t.Errorf("got %v", err)
+	}
+}

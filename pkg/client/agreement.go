@@ -42,6 +42,9 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 	case !reached && (all || etcdLacks):
 		return longest, nil //nolint:nilerr // the caller names the rollback, by the heads that this history lacks
 	case !agreed || best.version() < versionOf(newest) || decided && !all:
+		if s.byNumber { // the version that is wanted may be an earlier one
+			return longest, s.latestOutOfReach()
+		}
 		return nil, s.latestOutOfReach()
 	}
 	return best, nil

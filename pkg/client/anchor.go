@@ -157,6 +157,15 @@ func (v *Volume) pinWitnessed(known *state, witnessed acknowledgement) {
 	v.note(pin)
 }
 
+// withoutHeads returns a copy of st that has not kept those heads.
+func (st *state) withoutHeads(heads []acknowledgement) *state {
+	rest := *st
+	rest.Witnessed = slices.DeleteFunc(slices.Clone(st.Witnessed), func(w witnessedHead) bool {
+		return slices.ContainsFunc(heads, func(a acknowledgement) bool { return bytes.Equal(a.head.Bytes, w.Head) })
+	})
+	return &rest
+}
+
 // dropWitnessed is for when the pin has passed the heads that were kept before.
 func (v *Volume) dropWitnessed(before *state) {
 	if len(before.Witnessed) > 0 {

@@ -46,6 +46,8 @@ type audit struct {
 	witness []uint64
 	// failed are all versions that were. A false answer names no range that would lead to them.
 	failed []uint64
+	// rechecked are the names of earlier damage that the latest version lacks, or that have been audited in full.
+	rechecked []string
 	// traced says that the damage names every kept version that it is in, and latestDamaged
 	// that the latest may be one of them.
 	traced, latestDamaged bool
@@ -64,7 +66,12 @@ func (a *audit) attempt(ctx context.Context) error {
 	defer s.close()
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
-	err = s.refresh(0)
+	var wanted uint64
+	if s.readsOnly { // a repair during a rollback, which throws the verdict away
+		wanted = a.options.Version
+	}
+	s.byNumber = wanted != 0
+	err = s.refresh(wanted)
 	a.recoveries = s.state.Recoveries
 	if err == nil && a.options.Version == 0 && a.version != 0 && a.version != versionOf(s.head) {
 		// The verdict must be about the version that this refresh has confirmed. The earlier
@@ -151,6 +158,7 @@ func (a *audit) run(s *session) error {
 		a.blamed = 0
 		a.witness = nil
 		a.failed = nil
+		a.rechecked = nil
 		a.latestDamaged = false
 		a.evidence.discard()
 		a.evidence = nil

@@ -15,18 +15,24 @@ func (s *session) mayReadInSpiteOf(refusal error, a anchors, version uint64) boo
 	if errors.Is(refusal, errElsewhere) { // two agents have each begun a volume of this name
 		return true
 	}
-	return errors.Is(refusal, ErrRollback) && s.allAnchorsShare(a, version)
+	lacksLatest := errors.Is(refusal, ErrRollback) || errors.Is(refusal, ErrUnreachable)
+	return lacksLatest && s.allAnchorsShare(a, version)
 }
 
 // allAnchorsShare reports whether the server's head of a version is the one that every anchor
 // descends from. Otherwise the number could stand for other files than the tenant stored under it.
 func (s *session) allAnchorsShare(a anchors, version uint64) bool {
-	if s.history.at(version) == nil {
+	if s.history.at(version) == nil || version > versionOf(latestOf(a.all()...)) {
 		return false
 	}
-	known, _, err := s.knownHeads(append([]acknowledgement{a.kmc}, a.earlier...))
-	if err != nil { // the agent's own log may be enough
+	known, _, err := s.knownHeads(nil)
+	if err != nil { // what the agent has itself may be enough
 		known = s.loggedHeads()
+	}
+	for _, anchor := range a.all() {
+		if anchor != nil {
+			known[anchor.Hash] = anchor
+		}
 	}
 	for _, anchor := range a.all() {
 		missing, linked := s.history.lacks(anchor, known)
@@ -40,6 +46,7 @@ func (s *session) allAnchorsShare(a anchors, version uint64) bool {
 // readInSpiteOf turns the session into one that makes no version and claims no freshness.
 func (s *session) readInSpiteOf(refusal error) {
 	s.Volume = s.forReading()
+	s.head = s.history.latest()
 	if s.kmcErr == nil {
 		s.kmcErr = refusal
 	}

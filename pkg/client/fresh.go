@@ -49,8 +49,8 @@ func (s *session) refresh(version uint64) error {
 	if err := s.settleConflict(a); err != nil {
 		return err
 	}
-	if hasPinned && len(a.unverified) == 0 {
-		s.dropWitnessed(&s.state)
+	if hasPinned {
+		s.dropWitnessed(s.state.withoutHeads(a.unverified))
 	}
 	s.rememberHolders()
 	if err := s.publish(s.history); err != nil {
@@ -74,11 +74,9 @@ func (s *session) settleConflict(a anchors) error {
 		return nil
 	}
 	if a.kmcAnswered {
-		// The agent never saw the other head, so it has nothing to check the server against.
-		if versionOf(a.kmc.head) < versionOf(a.pin) {
-			s.client.options.Warn(fmt.Errorf("the KMC has forgotten another history of the volume %s, probably in a restore from a backup; "+
-				"run 'tvm-agent audit' on the tenant's other agents, which may have acknowledged versions that %s lacks", s.id.Volume, s.peer()))
-		}
+		// The agent never read the other head, so it can't tell whether the KMC has forgotten it.
+		s.client.options.Warn(fmt.Errorf("the KMC once had a head of the volume %s that this agent could not check, and has no other history now; "+
+			"if it was restored from a backup, run 'tvm-agent audit' on the tenant's other agents, which may have versions that %s lacks", s.id.Volume, s.peer()))
 		s.note(func(st *state) { st.Conflict = false })
 		return nil
 	}
@@ -132,7 +130,11 @@ func (s *session) followServer(a anchors, version uint64) (err error) {
 	if err := s.checkDescent(s.history, a.pin, "this agent"); err != nil {
 		return err
 	}
-	if err := s.checkDescent(s.history, a.kmc.head, "the KMC"); err != nil {
+	witness := "the KMC"
+	if !a.kmcAnswered { // the head is one that the agent has kept
+		witness = "this agent"
+	}
+	if err := s.checkDescent(s.history, a.kmc.head, witness); err != nil {
 		if !s.answersFor(a.kmc) {
 			return s.elsewhere(a.pin, a.kmc.server)
 		}

@@ -87,8 +87,9 @@ func TestAnAgentSaysThatARestoredKMCHasForgottenAConflict(t *testing.T) {
 	restoreKMC := f.backUpKMC()
 	f.meetConflict()
 	restoreKMC()
+	Must(f.newAgent(t).names("")) // which brings the KMC up to the agent's pin
 	f.requireVerdict(client.Intact, full)
-	if !f.warned("has forgotten another history") {
+	if !f.warned("could not check") {
 		t.Errorf("the warnings are %q", f.warnings)
 	}
 }

@@ -74,10 +74,8 @@ func (v *Volume) Recover(ctx context.Context, options RecoverOptions) (*RecoverR
 			return err
 		}
 		err = result.carryOut(s, p, options)
-		if errors.Is(err, ErrUnreachable) && s.recovery != nil {
-			if obstacle := s.recovery.obstacle(s); obstacle != "" {
-				return fmt.Errorf("%w; %s", err, obstacle)
-			}
+		if advice := s.recovery.advise(s, err); advice != "" {
+			return fmt.Errorf("%w; %s", err, advice)
 		}
 		return err
 	})

@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
+
+	"google.golang.org/grpc/codes"
 
 	pb "github.com/holdfast-pdp/holdfast/api/holdfast/v1"
 	"github.com/holdfast-pdp/holdfast/internal/digest"
@@ -151,9 +154,7 @@ func (s *session) knownHeads(witnessed []acknowledgement) (known map[digest.Hash
 		known[pin.Hash] = pin
 	}
 	for _, w := range witnessed {
-		if w.head != nil {
-			known[w.head.Hash] = w.head
-		}
+		known[w.head.Hash] = w.head
 	}
 	for from := uint64(1); ; from = lodged.Version + 1 {
 		ctx, cancel := context.WithTimeout(s.ctx, s.client.options.Timeout)
@@ -251,6 +252,21 @@ func (r *recovery) isForeign(offered history, version uint64, hash []byte) bool 
 	differs := func(own *volume.SignedHead) bool { return own == nil || !bytes.Equal(own.Hash[:], hash) }
 	inChain := r.chain(offered).at(version)
 	return inChain != nil && differs(inChain) && differs(offered.at(version))
+}
+
+// advise returns the next step after a recovery has ended in err, or "". r may be nil.
+func (r *recovery) advise(s *session, err error) string {
+	if r == nil {
+		return ""
+	}
+	if errors.Is(err, ErrUnreachable) {
+		return r.obstacle(s)
+	}
+	isIncomplete := volume.IsLost(err) || errors.Is(err, ErrDamaged) || transport.CodeOf(err) == codes.FailedPrecondition
+	if isIncomplete && r.offered != nil {
+		return fmt.Sprintf("if the version on offer is damaged, first run 'tvm-agent repair --version %d' with a copy of it", r.offered.Version)
+	}
+	return ""
 }
 
 // obstacle names what may keep a cluster from ever taking the recovery, or returns "". It is

@@ -57,7 +57,7 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 	if !errors.Is(err, ErrRollback) {
 		return result, err
 	}
-	// If only a cluster's etcd was rolled back, the recovery may be waiting for this repair:
+	// The recovery may be waiting for this repair: it needs the trees of the version on offer, and
 	// nodes on new disks can't fill up past a damaged block. The verdict stays the rollback.
 	healed, healErr := v.forReading().repairRounds(ctx, path, p.result.Name, options)
 	if healed != nil && result != nil && len(healed.Found) > 0 {

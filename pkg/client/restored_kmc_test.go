@@ -133,4 +133,7 @@ func TestAHeadOfALaterReleaseAtTheKMCOutlastsItsOutage(t *testing.T) {
 	f.requireVerdict(client.Unreachable, full)
 	Check(t, f.StartKMC(t.Context()))
 	f.requireVerdict(client.Intact, full)
+	if !f.warned("could not check") {
+		t.Errorf("the warnings are %q", f.warnings)
+	}
 }

@@ -139,8 +139,9 @@ func (s *session) unlessExpired(version uint64, damage error) error {
 	if version == 0 || s.head == nil {
 		return damage
 	}
-	mayExpire := s.head.Kept.Retention != volume.Retention{}
+	mayExpire := hasRetention(s.head)
 	err := s.refresh(0)
+	mayExpire = mayExpire || hasRetention(s.lodged.head) // another agent may have set one meanwhile
 	switch {
 	case err == nil && s.head != nil && !s.head.Kept.Has(version):
 		return errorf(ErrNotFound, "version %d expired while it was in use; run the command again", version)
@@ -148,6 +149,10 @@ func (s *session) unlessExpired(version uint64, damage error) error {
 		return errorf(ErrUnreachable, "%s did not deliver all of version %d, and whether that has expired is not known; run the command again: %s", s.peer(), version, err.Error())
 	}
 	return damage
+}
+
+func hasRetention(head *volume.SignedHead) bool {
+	return head != nil && head.Kept.Retention != volume.Retention{}
 }
 
 func (s *session) snapshot() Snapshot {

@@ -1,6 +1,7 @@
 package client_test
 
 import (
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -112,4 +113,30 @@ func TestASecondHistoryIsKeptAlthoughTheKMCLacksIt(t *testing.T) {
 	f.requireVerdict(client.Rollback, full)
 	Must(f.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
 	f.requireVerdict(client.Intact, full)
+}
+
+func TestAFileThatIsNoLongerDamagedIsNoLongerNamed(t *testing.T) {
+	for _, how := range []string{"repaired", "removed"} {
+		t.Run(how, func(t *testing.T) {
+			f := setUp(t)
+			content := random(2, 4*block)
+			f.put("a", random(1, 4*block))
+			f.put("b", content)
+			f.flip("a", 0)
+			f.flip("b", 0)
+			f.requireVerdict(client.Damaged, full)
+			if how == "repaired" {
+				source := filepath.Join(folder(t, map[string][]byte{"b": content}), "b")
+				Must(f.Repair(t.Context(), source, "b", client.RepairOptions{}))
+			} else {
+				Must(f.Remove(t.Context(), "b"))
+			}
+			for range 3 {
+				damage := f.requireVerdict(client.Damaged, client.AuditOptions{}).Damage
+				if len(damage) != 1 || damage[0].Name != "a" {
+					t.Errorf("the damage is %v", damage)
+				}
+			}
+		})
+	}
 }

@@ -52,7 +52,10 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 	}
 	if old != nil && len(next.Ranges) > 0 && (len(a.challenge.Names) > 0 || !a.result.Complete) {
 		for _, r := range old.Ranges {
-			if !slices.ContainsFunc(next.Ranges, func(n suspectRange) bool { return string(n.Name) == string(r.Name) }) {
+			isFoundAgain := slices.ContainsFunc(next.Ranges, func(n suspectRange) bool { return string(n.Name) == string(r.Name) })
+			// A range that was traced through the kept versions may live on in an earlier one.
+			isGone := r.Versions == "" && slices.Contains(a.rechecked, string(r.Name))
+			if !isFoundAgain && !isGone {
 				next.Ranges = append(next.Ranges, r)
 			}
 		}
@@ -109,6 +112,11 @@ func (a *audit) confirm(s *session, head *volume.SignedHead, known *suspicion) e
 		return nil
 	}
 	err := a.put(s, head, c)
+	if a.result.Complete && head == s.head {
+		for _, r := range known.Ranges {
+			a.rechecked = append(a.rechecked, string(r.Name))
+		}
+	}
 	a.result.Complete = false
 	if errors.Is(err, challenge.ErrNoSuchName) {
 		return nil

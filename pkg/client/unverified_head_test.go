@@ -68,3 +68,27 @@ func TestOnlyARecoveryGivesUpAHeadWhoseKeyIsLost(t *testing.T) {
 		})
 	}
 }
+
+func TestLaterHeadsDoNotCrowdOutOneWhoseKeyIsLost(t *testing.T) {
+	const kept = 16 // how many heads an agent keeps
+	f := setUp(t)
+	first, spare := f.twoAgentsWithOwnKeys()
+	first.put("file", []byte("one"))
+	writerDir := filepath.Join(t.TempDir(), "writer")
+	Check(t, os.CopyFS(writerDir, os.DirFS(spare.dir)))
+	rollBack := f.backUp()
+	restoreKMC := f.backUpKMC()
+	for i := range kept {
+		first.put("file", []byte{byte(i)})
+	}
+	rotateUnseenBy(t, first, spare)
+	rollBack()
+	restoreKMC()
+
+	spare = spare.reopen()
+	writer := openAgent(t, writerDir, client.Options{})
+	for i := range kept + 4 {
+		writer.put("other", []byte{byte(i)})
+		spare.requireVerdict(client.Unreachable, full)
+	}
+}
