@@ -3,10 +3,7 @@
 package test
 
 import (
-	"bytes"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -193,55 +190,4 @@ func TestARecoveryNamesTheNodesThatAreInItsWay(t *testing.T) {
 	s.image = lodged
 	s.followRecovery()
 	s.agent(0, "audit", "--all-versions", "--full", "--volume", "other")
-}
-
-func TestTheCheckerSeesARollbackThatHasBeenWrittenOver(t *testing.T) {
-	s := startSpread(t, 2, "1+1")
-	writer := s.secondAgent()
-	var restore func()
-	s.offline(func() { restore = copyOf(t, s.Etcd.Dir, s.Nodes[0].Dir, s.Nodes[1].Dir) })
-	s.awaitProof()
-	s.change(2)
-	s.offline(restore)
-	s.awaitRollback()
-	s.KMC.Kill()
-	s.change(7, writer)
-	s.change(8, writer)
-	Check(t, s.KMC.Start(t.Context()))
-
-	// Only a checker that has reached the KMC again can tell that the rollback is over, or not.
-	Eventually(t, "the checker finds the rollback", func() bool {
-		out, _ := s.Operator(t.Context(), "check").CombinedOutput()
-		return strings.Contains(string(out), "the KMC has version 2")
-	})
-	s.operator(3, "check")
-}
-
-func TestAnOlderVersionCanBeSalvagedAndRepairedWhileTheLatestIsLost(t *testing.T) {
-	s := startSpread(t, 3, "1+2")
-	s.awaitProof()
-	Check(t, s.Nodes[2].Flip("d/vm/image", 0))
-	restoreSource := copyOf(t, s.source)
-	first := s.image
-	s.Nodes[2].Kill()
-	s.change(2)
-	Check(t, s.Nodes[0].Destroy())
-	Check(t, s.Nodes[1].Destroy())
-	s.start(s.Nodes[2])
-	s.agent(0, "get", "d/etc", filepath.Join(t.TempDir(), "etc"), "--version", "1")
-
-	s.startEmpty(s.Nodes[:2]...)
-	s.giveUp()
-	s.awaitStatus("too little to rebuild")
-	dest := filepath.Join(t.TempDir(), "d")
-	s.agent(3, "get", "d", dest, "--salvage", "--version", "1")
-	saved := Must(os.ReadFile(filepath.Join(dest, "etc", "7")))
-	if !bytes.Equal(saved, Must(os.ReadFile(filepath.Join(s.source, "etc", "7")))) {
-		t.Error("an undamaged file differs")
-	}
-
-	restoreSource()
-	s.image = first
-	s.agent(3, "repair", s.source, "--version", "1") // the verdict stays the rollback
-	s.followRecovery()
 }

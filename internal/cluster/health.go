@@ -33,6 +33,10 @@ type Finding struct {
 	Error   string    `json:"error,omitempty"`
 	// Damage stays, and State with it, until a full audit passes.
 	Damage []Range `json:"damage,omitempty"`
+	// WasDamaged and WasRolledBack outlast a State that hides them. The first takes a full audit
+	// to clear. The second has the rollback's message, and takes the KMC's word.
+	WasDamaged    bool   `json:"was_damaged,omitempty"`
+	WasRolledBack string `json:"was_rolled_back,omitempty"`
 	// Proved is when an audit last passed, and FullAt when the time until the next full one began.
 	Proved time.Time `json:"proved,omitzero"`
 	FullAt time.Time `json:"full_at"`
@@ -41,6 +45,17 @@ type Finding struct {
 	// Seen is the volume's revision when the audit began.
 	Seen     int64 `json:"seen"`
 	Revision int64 `json:"-"`
+}
+
+// HasOpenDamage reports whether damage was found, and no full audit has passed since.
+func (f Finding) HasOpenDamage() bool { return f.State == Damaged || f.WasDamaged }
+
+// OpenRollback returns the message of a rollback that the KMC has not seen ended, or "".
+func (f Finding) OpenRollback() string {
+	if f.State == Rollback {
+		return f.Error
+	}
+	return f.WasRolledBack
 }
 
 // A Range is the part of a file in which a node's pieces are damaged.

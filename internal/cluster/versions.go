@@ -79,8 +79,8 @@ func (v *Volume) ConditionOf(node string, members Members) Condition {
 func (v *Volume) CanLose(members Members) int {
 	sound := 0
 	for _, name := range v.Placement.Holders {
-		found := v.Findings[name].State
-		suspect := found == Damaged || found == Unverified || v.Repairs[name].Working
+		found := v.Findings[name]
+		suspect := found.HasOpenDamage() || found.State == Unverified || v.Repairs[name].Working
 		if v.ConditionOf(name, members) == Current && !suspect {
 			sound++
 		}

@@ -76,7 +76,7 @@ func (n *Node) due(v *cluster.Volume) map[int]bool {
 		mended := repair.Revision > f.Seen && !repair.Working && rested
 		again := checked && f.State != cluster.Intact && live && rested && !repair.Working && (f.State != cluster.Damaged || repair.Answers.Equal(f.At))
 		if full || mended || again || elapsed(f.At, n.config.CheckEvery) {
-			due[piece] = full || f.State == cluster.Damaged || mended && f.Proved.IsZero()
+			due[piece] = full || f.HasOpenDamage() || mended && f.Proved.IsZero()
 		}
 	}
 	return due
@@ -123,8 +123,11 @@ func (n *Node) checkVolume(ctx context.Context, office cluster.Office, id volume
 				return err
 			}
 			// A node that was rolled back passes its audits. Only the KMC can tell that this is over.
-			if before := v.Findings[name]; freshnessUnknown && before.State == cluster.Rollback && f.State != cluster.Damaged {
-				f = cluster.Finding{State: cluster.Rollback, Error: before.Error}
+			if rollback := v.Findings[name].OpenRollback(); freshnessUnknown && rollback != "" {
+				f.WasRolledBack = rollback
+				if f.State != cluster.Damaged {
+					f = cluster.Finding{State: cluster.Rollback, Error: rollback}
+				}
 			}
 			return n.record(ctx, office, v, name, f, full)
 		})
@@ -166,6 +169,7 @@ func (n *Node) record(ctx context.Context, office cluster.Office, v *cluster.Vol
 	if full && f.State != cluster.Unverified || f.FullAt.IsZero() {
 		f.FullAt = f.At
 	}
+	f.WasDamaged = before.HasOpenDamage() && f.State != cluster.Intact
 	switch {
 	case f.State == cluster.Intact:
 		f.Proved, f.Failures = f.At, 0
