@@ -66,14 +66,15 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 	a.warnUnread(cmd, put.Unread)
 	return a.report(cmd.OutOrStdout(), struct {
 		report.Snapshot
-		RolledBack  bool          `json:"rolled_back"`
-		Offered     uint64        `json:"offered_version"`
-		Lost        []versionJSON `json:"lost"`
-		Replaced    []versionJSON `json:"replaced,omitempty"`
-		BytesSent   uint64        `json:"bytes_sent"`
-		Committed   bool          `json:"committed"`
-		WouldCommit uint64        `json:"would_commit,omitempty"`
-	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), versionsInJSON(r.Replaced), put.BytesSent, r.RolledBack && r.Version != 0, r.WouldCommit}, func(w io.Writer) {
+		RolledBack    bool          `json:"rolled_back"`
+		Offered       uint64        `json:"offered_version"`
+		Lost          []versionJSON `json:"lost"`
+		Replaced      []versionJSON `json:"replaced,omitempty"`
+		MoreMayBeLost bool          `json:"more_may_be_lost,omitempty"`
+		BytesSent     uint64        `json:"bytes_sent"`
+		Committed     bool          `json:"committed"`
+		WouldCommit   uint64        `json:"would_commit,omitempty"`
+	}{a.snapshot(r.Snapshot), r.RolledBack, r.Offered.Number, versionsInJSON(r.Lost), versionsInJSON(r.Replaced), r.MoreMayBeLost, put.BytesSent, r.RolledBack && r.Version != 0, r.WouldCommit}, func(w io.Writer) {
 		if !r.RolledBack {
 			fmt.Fprintf(w, "there is no rollback: the server has the latest version of the volume %s\n", a.volume)
 			return
@@ -87,7 +88,10 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 		if len(r.Lost) > 0 {
 			fmt.Fprintln(w, "it has lost:")
 			printVersions(w, r.Lost, "")
-		} else {
+		}
+		if r.MoreMayBeLost {
+			fmt.Fprintln(w, "it may have lost versions that can't be listed, because their heads or their key are lost too")
+		} else if len(r.Lost) == 0 {
 			fmt.Fprintln(w, "only etcd was rolled back, and no version is lost")
 		}
 		if len(r.Replaced) > 0 {
@@ -99,7 +103,7 @@ func (a *agent) reportRecovery(cmd *cobra.Command, r *client.RecoverResult) erro
 			fmt.Fprintf(w, "without --dry-run, this would commit version %d\n", r.WouldCommit)
 		case r.Put != nil:
 			fmt.Fprintf(w, "recovered as version %d, with %s stored again (sent %s)\n", r.Version, cli.Name(put.Name), cli.Bytes(put.BytesSent))
-		case r.Version != 0 && len(r.Lost) == 0:
+		case r.Version != 0 && len(r.Lost) == 0 && !r.MoreMayBeLost:
 			fmt.Fprintf(w, "recovered as version %d, which is now committed and has the same files\n", r.Version)
 		case r.Version != 0:
 			fmt.Fprintf(w, "recovered as version %d, with the files that the server offered\n", r.Version)

@@ -50,8 +50,11 @@ func (s *session) choose(offers []history, known []*volume.SignedHead) (history,
 	return best, nil
 }
 
+// errOutOfReach is the class of latestOutOfReach's errors.
+var errOutOfReach = errorf(ErrUnreachable, "the latest version is out of reach")
+
 func (s *session) latestOutOfReach() error {
-	return errorf(ErrUnreachable, "too few nodes with the latest version of the volume %s answer: %s; if those that had it are lost for good, the operator runs 'css cluster give-up %s'",
+	return errorf(errOutOfReach, "too few nodes with the latest version of the volume %s answer: %s; if those that had it are lost for good, the operator runs 'css cluster give-up %s'",
 		s.id.Volume, cmp.Or(listOf(s.absences()), "the others are catching up"), s.id.Path())
 }
 
@@ -84,6 +87,9 @@ var errForgotten = errors.New("the cluster has forgotten it; 'tvm-agent recover'
 func (s *session) strayVersions() []error {
 	errs := make([]error, len(s.servers))
 	if !s.shards.Spread() || s.head == nil {
+		return errs
+	}
+	if s.byNumber { // the audit of a repair, which is not about the latest version
 		return errs
 	}
 	shown := make([]uint64, len(s.servers))

@@ -16,6 +16,9 @@ func (a *audit) put(s *session, head *volume.SignedHead, c challenge.Challenge) 
 	if err == nil && a.result.Complete && len(c.Names) == 0 {
 		a.provedVersion(s, head.Version)
 	}
+	if a.result.Complete && head == s.head {
+		a.rechecked = append(a.rechecked, c.Names...)
+	}
 	return err
 }
 

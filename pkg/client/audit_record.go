@@ -82,13 +82,17 @@ func (a *audit) learn(lesson func(*health)) {
 // remember stores what the audits of the servers have learnt. If it can't, their entries stay
 // in the journal.
 func (a *audit) remember(s *session, damaged, intact bool, audits ...*audit) {
-	err := a.storeLessons(s, damaged, intact, audits)
-	if err != nil {
-		a.client.options.Warn(err)
+	isStored := false
+	if !s.byNumber { // on a history that may be refused, numbers and positions mean nothing
+		err := a.storeLessons(s, damaged, intact, audits)
+		if err != nil {
+			a.client.options.Warn(err)
+		}
+		isStored = err == nil
 	}
 	for _, each := range audits {
 		for _, entry := range each.announced {
-			if err == nil {
+			if isStored {
 				entry.remove()
 			} else {
 				entry.leave()

@@ -46,7 +46,7 @@ type audit struct {
 	witness []uint64
 	// failed are all versions that were. A false answer names no range that would lead to them.
 	failed []uint64
-	// rechecked are the names of earlier damage that the latest version lacks, or that have been audited in full.
+	// rechecked are files and folders of the latest version that have been audited in full, or that it lacks.
 	rechecked []string
 	// traced says that the damage names every kept version that it is in, and latestDamaged
 	// that the latest may be one of them.
@@ -67,7 +67,7 @@ func (a *audit) attempt(ctx context.Context) error {
 	received := a.result.ProofBytes
 	a.result = AuditResult{}
 	var wanted uint64
-	if s.readsOnly { // a repair during a rollback, which throws the verdict away
+	if s.repairsOnly { // it throws the verdict away
 		wanted = a.options.Version
 	}
 	s.byNumber = wanted != 0

@@ -15,14 +15,22 @@ func (s *session) mayReadInSpiteOf(refusal error, a anchors, version uint64) boo
 	if errors.Is(refusal, errElsewhere) { // two agents have each begun a volume of this name
 		return true
 	}
-	lacksLatest := errors.Is(refusal, ErrRollback) || errors.Is(refusal, ErrUnreachable)
-	return lacksLatest && s.allAnchorsShare(a, version)
+	if !lacksLatest(refusal) || s.history.at(version) == nil {
+		return false
+	}
+	// A repair only sends bytes whose hashes the tenant has signed, so any history will do.
+	return s.repairsOnly || s.allAnchorsShare(a, version)
+}
+
+// lacksLatest reports whether err says that the servers answer, but not with the latest version.
+func lacksLatest(err error) bool {
+	return errors.Is(err, ErrRollback) || errors.Is(err, errOutOfReach)
 }
 
 // allAnchorsShare reports whether the server's head of a version is the one that every anchor
 // descends from. Otherwise the number could stand for other files than the tenant stored under it.
 func (s *session) allAnchorsShare(a anchors, version uint64) bool {
-	if s.history.at(version) == nil || version > versionOf(latestOf(a.all()...)) {
+	if version > versionOf(latestOf(a.all()...)) {
 		return false
 	}
 	known, _, err := s.knownHeads(nil)

@@ -122,6 +122,8 @@ type Volume struct {
 	wanted volume.Shards
 	// readsOnly is set on the copy that a get works with.
 	readsOnly bool
+	// repairsOnly is set too on the copy that repairs while the server's history is refused.
+	repairsOnly bool
 }
 
 // Volume returns the tenant's volume of that name. It calls no server.

@@ -38,7 +38,10 @@ type RecoverResult struct {
 	// Replaced are versions that the server has acknowledged since, under the numbers of the lost
 	// ones or after them. A recovery keeps only the files of the last.
 	Replaced []Version
-	Put      *PutResult
+	// MoreMayBeLost says that versions were acknowledged which can't be listed, because their heads
+	// or their key are lost too.
+	MoreMayBeLost bool
+	Put           *PutResult
 	// WouldCommit is the number of the version that a dry run has left unmade. It is zero if
 	// the recovery would have been refused.
 	WouldCommit uint64
@@ -127,6 +130,7 @@ func (r *RecoverResult) carryOut(s *session, p *put, options RecoverOptions) err
 
 func (r *RecoverResult) describe(planned *recovery, lost []*volume.SignedHead) {
 	r.RolledBack = true
+	r.MoreMayBeLost = planned.forgotten
 	if planned.offered != nil {
 		r.Offered = describeVersion(planned.offered, true)
 	}

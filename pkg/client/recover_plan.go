@@ -104,16 +104,24 @@ func (s *session) beginRecovery() (lost []*volume.SignedHead, _ error) {
 		s.head = r.missing[len(r.missing)-1]
 		r.replaced = s.history.after(s.history.at(r.missing[0].Version - 1))
 	}
-	// A server's latest version only ever rises, so that a lower one proves a rollback.
+	return lost, s.passOfferedVersions()
+}
+
+// passOfferedVersions signs empty versions until the session's head is as high as any that a server
+// has. A server's latest version only ever rises, so that a lower one proves a rollback.
+func (s *session) passOfferedVersions() error {
+	r := s.recovery
 	for s.head != nil && s.head.Version < max(versionOf(r.offered), r.offers.highest()) {
 		filler := s.head.Next(time.Now(), volume.Change{Op: volume.OpExpire})
 		filler.KeyEpoch = s.epoch()
-		if s.head, err = filler.Sign(s.secret(filler.KeyEpoch)); err != nil {
-			return nil, err
+		signed, err := filler.Sign(s.secret(filler.KeyEpoch))
+		if err != nil {
+			return err
 		}
-		r.missing = append(slices.Clip(r.missing), s.head)
+		s.head = signed
+		r.missing = append(slices.Clip(r.missing), signed)
 	}
-	return lost, nil
+	return nil
 }
 
 // checkOwnVolume refuses a recovery that would give up the versions of another server's volume of

@@ -54,12 +54,14 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 		return nil, err
 	}
 	result, err := v.repairRounds(ctx, path, p.result.Name, options)
-	if !errors.Is(err, ErrRollback) {
+	if !lacksLatest(err) && !errors.Is(err, errUnverifiedHead) {
 		return result, err
 	}
 	// The recovery may be waiting for this repair: it needs the trees of the version on offer, and
-	// nodes on new disks can't fill up past a damaged block. The verdict stays the rollback.
-	healed, healErr := v.forReading().repairRounds(ctx, path, p.result.Name, options)
+	// nodes on new disks can't fill up past a damaged block. The first verdict stays.
+	repairer := v.forReading()
+	repairer.repairsOnly = true
+	healed, healErr := repairer.repairRounds(ctx, path, p.result.Name, options)
 	if healed != nil && result != nil && len(healed.Found) > 0 {
 		healed.Audit = result.Audit
 		return healed, errors.Join(healErr, err)

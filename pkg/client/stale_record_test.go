@@ -1,6 +1,7 @@
 package client_test
 
 import (
+	"errors"
 	"path/filepath"
 	"slices"
 	"sync/atomic"
@@ -116,24 +117,29 @@ func TestASecondHistoryIsKeptAlthoughTheKMCLacksIt(t *testing.T) {
 }
 
 func TestAFileThatIsNoLongerDamagedIsNoLongerNamed(t *testing.T) {
-	for _, how := range []string{"repaired", "removed"} {
+	for _, how := range []string{"repaired", "repaired with its folder", "removed"} {
 		t.Run(how, func(t *testing.T) {
 			f := setUp(t)
-			content := random(2, 4*block)
-			f.put("a", random(1, 4*block))
-			f.put("b", content)
-			f.flip("a", 0)
-			f.flip("b", 0)
+			files := map[string][]byte{"a": random(1, 4*block), "b": random(2, 4*block)}
+			f.putPath(folder(t, files), "d")
+			f.flip("d/a", 0)
+			f.flip("d/b", 0)
 			f.requireVerdict(client.Damaged, full)
-			if how == "repaired" {
-				source := filepath.Join(folder(t, map[string][]byte{"b": content}), "b")
-				Must(f.Repair(t.Context(), source, "b", client.RepairOptions{}))
-			} else {
-				Must(f.Remove(t.Context(), "b"))
+			files["a"] = random(3, 4*block) // so that this one can't be repaired
+			source := folder(t, files)
+			switch how {
+			case "repaired":
+				Must(f.Repair(t.Context(), filepath.Join(source, "b"), "d/b", client.RepairOptions{}))
+			case "removed":
+				Must(f.Remove(t.Context(), "d/b"))
+			default:
+				if _, err := f.Repair(t.Context(), source, "d", client.RepairOptions{}); !errors.Is(err, client.ErrMismatch) {
+					t.Fatalf("got %v", err)
+				}
 			}
 			for range 3 {
 				damage := f.requireVerdict(client.Damaged, client.AuditOptions{}).Damage
-				if len(damage) != 1 || damage[0].Name != "a" {
+				if len(damage) != 1 || damage[0].Name != "d/a" {
 					t.Errorf("the damage is %v", damage)
 				}
 			}

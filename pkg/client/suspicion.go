@@ -54,7 +54,7 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 		for _, r := range old.Ranges {
 			isFoundAgain := slices.ContainsFunc(next.Ranges, func(n suspectRange) bool { return string(n.Name) == string(r.Name) })
 			// A range that was traced through the kept versions may live on in an earlier one.
-			isGone := r.Versions == "" && slices.Contains(a.rechecked, string(r.Name))
+			isGone := r.Versions == "" && slices.ContainsFunc(a.rechecked, func(name string) bool { return volume.Under(string(r.Name), name) })
 			if !isFoundAgain && !isGone {
 				next.Ranges = append(next.Ranges, r)
 			}

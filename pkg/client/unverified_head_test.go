@@ -62,7 +62,9 @@ func TestOnlyARecoveryGivesUpAHeadWhoseKeyIsLost(t *testing.T) {
 			if _, err := spare.Recover(t.Context(), client.RecoverOptions{}); !errors.Is(err, client.ErrRollback) {
 				t.Fatalf("a recovery that may give nothing up: %v", err)
 			}
-			Must(spare.Recover(t.Context(), client.RecoverOptions{Adopt: true}))
+			if result := Must(spare.Recover(t.Context(), adopt)); !result.MoreMayBeLost {
+				t.Errorf("the recovery does not say that it has given a version up: %+v", result)
+			}
 			spare.requireVerdict(client.Intact, allInFull)
 			spare.requireContent("file", 0, []byte("one"))
 		})
