@@ -133,3 +133,16 @@ func TestARepairOnAnotherHistorySettlesNoChallenge(t *testing.T) {
 		t.Errorf("the unanswered challenges are %+v", unanswered)
 	}
 }
+
+func TestARepairDuringARollbackSaysWhyItFailed(t *testing.T) {
+	f := setUp(t)
+	source := folder(t, map[string][]byte{"file": []byte("one")})
+	f.putPath(source, "d")
+	rollBack := f.backUp()
+	f.put("other", []byte("two"))
+	rollBack()
+	_, err := f.Repair(t.Context(), source, "typo", client.RepairOptions{Version: 1})
+	if !errors.Is(err, client.ErrNotFound) || !errors.Is(err, client.ErrRollback) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -63,7 +63,7 @@ func (s *session) refresh(version uint64) error {
 	if !s.byNumber {
 		return err
 	}
-	s.readInSpiteOf(err)
+	s.readInSpiteOf(fmt.Errorf("the number may stand for other files than it once did: %w", err))
 	return nil
 }
 

@@ -54,7 +54,7 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 		return nil, err
 	}
 	result, err := v.repairRounds(ctx, path, p.result.Name, options)
-	if !lacksLatest(err) && !errors.Is(err, errUnverifiedHead) {
+	if !awaitsRecovery(err) {
 		return result, err
 	}
 	// The recovery may be waiting for this repair: it needs the trees of the version on offer, and
@@ -64,9 +64,16 @@ func (v *Volume) Repair(ctx context.Context, path, name string, options RepairOp
 	healed, healErr := repairer.repairRounds(ctx, path, p.result.Name, options)
 	if healed != nil && result != nil && len(healed.Found) > 0 {
 		healed.Audit = result.Audit
-		return healed, errors.Join(healErr, err)
+		result = healed
 	}
-	return result, err
+	if healErr == nil || awaitsRecovery(healErr) { // which would say the same twice
+		return result, err
+	}
+	return result, errors.Join(healErr, err)
+}
+
+func awaitsRecovery(err error) bool {
+	return lacksLatest(err) || errors.Is(err, errUnverifiedHead)
 }
 
 func (v *Volume) repairRounds(ctx context.Context, path, name string, options RepairOptions) (_ *RepairResult, err error) {
@@ -288,7 +295,13 @@ func (r *repair) healCatalog(lost bplusht.Subtree) error {
 			return cmp.Or(err, flushErr)
 		}
 	}
-	return r.sendLost(lost.Root, p.survey, mismatch(catalogDamage(&bplusht.LostError{Subtree: lost}), "the names, attributes or contents differ"))
+	return r.sendLost(lost.Root, p.survey, catalogMismatch(lost))
+}
+
+// catalogMismatch advises no put, because no write gets past a lost node of the catalog.
+func catalogMismatch(lost bplusht.Subtree) error {
+	return fmt.Errorf("%w for %v: the names, attributes or contents differ, or that part also lists files from outside the copy; "+
+		"find a copy of all that it lists, or store the files in a new --volume", ErrMismatch, catalogDamage(&bplusht.LostError{Subtree: lost}))
 }
 
 // sendLost sends those nodes under root that the server has lost, children first, or

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -75,4 +76,19 @@ func TestRepairHealsEveryTreeNode(t *testing.T) {
 	}
 	f.put("next", nil) // the damaged version goes
 	Must(f.Collect(t.Context()))
+}
+
+func TestALostCatalogOfTwoFoldersGetsAdviceThatWorks(t *testing.T) {
+	f := setUp(t)
+	source := folder(t, map[string][]byte{"file": []byte("one")})
+	f.putPath(source, "etc")
+	f.putPath(source, "home")
+	f.loseNode(Must(f.Storage.Store().Volume(acme).Latest()).Catalog.Hash)
+
+	_, err := f.Repair(t.Context(), source, "etc", client.RepairOptions{})
+	if !errors.Is(err, client.ErrMismatch) || !strings.Contains(err.Error(), "in a new --volume") {
+		t.Errorf("got %v", err)
+	}
+	f.requireContent("etc/file", 1, []byte("one"))
+	Must(f.client.Volume("new").Put(t.Context(), source, "etc", client.PutOptions{}))
 }

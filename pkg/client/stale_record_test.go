@@ -117,7 +117,7 @@ func TestASecondHistoryIsKeptAlthoughTheKMCLacksIt(t *testing.T) {
 }
 
 func TestAFileThatIsNoLongerDamagedIsNoLongerNamed(t *testing.T) {
-	for _, how := range []string{"repaired", "repaired with its folder", "removed"} {
+	for _, how := range []string{"repaired", "repaired with its folder", "removed", "removed before an audit of the other"} {
 		t.Run(how, func(t *testing.T) {
 			f := setUp(t)
 			files := map[string][]byte{"a": random(1, 4*block), "b": random(2, 4*block)}
@@ -132,6 +132,9 @@ func TestAFileThatIsNoLongerDamagedIsNoLongerNamed(t *testing.T) {
 				Must(f.Repair(t.Context(), filepath.Join(source, "b"), "d/b", client.RepairOptions{}))
 			case "removed":
 				Must(f.Remove(t.Context(), "d/b"))
+			case "removed before an audit of the other":
+				Must(f.Remove(t.Context(), "d/b"))
+				f.requireVerdict(client.Damaged, client.AuditOptions{Full: true, Names: []string{"d/a"}})
 			default:
 				if _, err := f.Repair(t.Context(), source, "d", client.RepairOptions{}); !errors.Is(err, client.ErrMismatch) {
 					t.Fatalf("got %v", err)

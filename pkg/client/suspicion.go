@@ -57,6 +57,9 @@ func (a *audit) suspect(old *suspicion) *suspicion {
 			isGone := r.Versions == "" && slices.ContainsFunc(a.rechecked, func(name string) bool { return volume.Under(string(r.Name), name) })
 			if !isFoundAgain && !isGone {
 				next.Ranges = append(next.Ranges, r)
+				if old.Version != next.Version { // the witness would vouch for a range that this version may lack
+					next.Witness = nil
+				}
 			}
 		}
 		if len(old.Ranges) == 0 {

@@ -57,6 +57,9 @@ func TestOnlyARecoveryGivesUpAHeadWhoseKeyIsLost(t *testing.T) {
 			}
 			spare.requireVerdict(client.Unreachable, full)
 			spare.requireContent("file", 1, []byte("one"))
+			if !spare.warned("may stand for other files") {
+				t.Errorf("the warnings are %q", spare.warnings)
+			}
 			spare.requireVerdict(client.Unreachable, full)
 
 			if _, err := spare.Recover(t.Context(), client.RecoverOptions{}); !errors.Is(err, client.ErrRollback) {
