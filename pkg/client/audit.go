@@ -47,6 +47,10 @@ type AuditOptions struct {
 	NoRebalance bool
 	// Progress, if set, is told how many blocks and small files are proved, and of how many.
 	Progress func(done, total uint64)
+
+	// ofRepair leaves earlier challenges pending. Their damage may be in other files or versions
+	// than the copy at hand, and during a rollback they may be for another history.
+	ofRepair bool
 }
 
 // A Verdict is the outcome of an audit.

@@ -140,7 +140,7 @@ func (in *ingest) storeBlock(c *content, offset, want uint64, held volume.Pieces
 	return length, false, in.add(&chunk{
 		buffer: (*pooled)[:seal.Headroom+n], pooled: pooled, tagged: true, held: held,
 		then: func(pieces volume.Pieces) error {
-			return then(volume.Leaf{Pieces: pieces, Length: length, Epoch: in.epoch()})
+			return then(volume.Leaf{Pieces: pieces, Length: length, Epoch: in.keyEpoch})
 		},
 	}, n)
 }

@@ -28,7 +28,9 @@ const (
 type ingest struct {
 	*session
 	params volume.Params
-	sealer *seal.Sealer
+	// keyEpoch is that of the key that sealer uses.
+	keyEpoch uint32
+	sealer   *seal.Sealer
 	// survey only works out the ids and the trees, and keeps the nodes here.
 	survey  map[digest.Hash][]byte
 	buffers sync.Pool
@@ -56,7 +58,11 @@ type chunk struct {
 }
 
 func (s *session) newIngest(params volume.Params) *ingest {
-	in := &ingest{session: s, params: params, sealer: s.sealer(params, s.epoch()), recent: [2]map[sentBlock]bool{{}}}
+	return s.newIngestUnder(params, s.epoch())
+}
+
+func (s *session) newIngestUnder(params volume.Params, epoch uint32) *ingest {
+	in := &ingest{session: s, params: params, keyEpoch: epoch, sealer: s.sealer(params, epoch), recent: [2]map[sentBlock]bool{{}}}
 	in.buffers.New = func() any { return new(make([]byte, params.BlockSize+seal.Overhead)) }
 	return in
 }

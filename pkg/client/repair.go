@@ -6,12 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 
-	"github.com/holdfast-pdp/holdfast/internal/digest"
 	"github.com/holdfast-pdp/holdfast/internal/volume"
 	"github.com/holdfast-pdp/holdfast/pkg/bplusht"
 	"github.com/holdfast-pdp/holdfast/pkg/challenge"
@@ -80,7 +78,7 @@ func (v *Volume) repairRounds(ctx context.Context, path, name string, options Re
 	result := new(RepairResult)
 	var refusal error
 	for round, healed := 0, true; ; round++ {
-		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{name}, Version: options.Version, Full: true, NoRebalance: true, Progress: options.Progress})
+		result.Audit, err = v.Audit(ctx, AuditOptions{Names: []string{name}, Version: options.Version, Full: true, NoRebalance: true, Progress: options.Progress, ofRepair: true})
 		if result.Audit == nil {
 			return nil, err
 		}
@@ -163,6 +161,8 @@ func (r *repair) healRange(d Damage) error {
 	switch {
 	case e == nil: // it was removed after the audit
 		return err
+	case !volume.Under(e.Name, r.name):
+		return mismatch(d, "it is not under the name that is being repaired")
 	case d.Reason == challenge.LostIndex && e.Kind == volume.Large:
 		return r.healFileTree(e)
 	case d.Reason == challenge.LostIndex:
@@ -224,111 +224,4 @@ func (r *repair) sendBlocks() error {
 	}
 	r.blocks, r.lacking = nil, nil
 	return err
-}
-
-// survey works out what a first put would make of the names from first through last.
-func (r *repair) survey(first, last string) (*put, error) {
-	p, err := newPathPut(r.path, r.name, PutOptions{Recheck: true})
-	if err != nil {
-		return nil, err
-	}
-	p.ingest, p.old = r.newIngest(r.head.Params), volume.OpenIndex(nil, new(volume.Head))
-	p.survey, p.only = map[digest.Hash][]byte{}, func(name string) bool {
-		return volume.Under(first, name) || volume.CompareNames(first, name) <= 0 && (last == "" || volume.CompareNames(name, last) <= 0)
-	}
-	if err := p.run(func() error { return p.read(p) }); err != nil {
-		return nil, err
-	}
-	p.entries = slices.DeleteFunc(p.entries, func(it bplusht.Item) bool { return it.Key < volume.Key(first) })
-	return p, nil
-}
-
-func (r *repair) healFileTree(e *volume.Entry) error {
-	p, err := r.survey(e.Name, e.Name)
-	if err != nil {
-		return err
-	}
-	return r.sendLost(e.Root, p.survey, mismatch(fmt.Sprintf("the tree of %q", e.Name), "it does not come out the same, as after an insert or a cut"))
-}
-
-func (r *repair) healCatalogUnder(name string) error {
-	for _, err := range r.index.Under(name) {
-		if lost, ok := errors.AsType[*bplusht.LostError](err); ok {
-			err = r.healCatalog(lost.Subtree)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// healCatalog rebuilds a lost run of entries. Their places are in the Huffman tree.
-func (r *repair) healCatalog(lost bplusht.Subtree) error {
-	p, err := r.survey(volume.NameOf(lost.First), volume.NameOf(lost.Last))
-	if err != nil {
-		return err
-	}
-	entries := map[string]*volume.Entry{}
-	for _, it := range p.entries {
-		e, err := volume.ParseEntry(it)
-		if err != nil {
-			return err
-		}
-		entries[e.Name] = &e
-	}
-	for leaf, err := range r.index.SmallFiles() {
-		if e := entries[leaf.Name]; e != nil && err == nil {
-			e.Place = leaf.Place
-		}
-	}
-	// Files that had just been written when they were stored have no stamp.
-	for _, stamps := range []bool{true, false} {
-		tree := bplusht.Open(nil, bplusht.Root{}, r.head.Params.CatalogOrder)
-		for i, name := range slices.SortedFunc(maps.Keys(entries), volume.CompareNames) {
-			if !stamps {
-				entries[name].Stamp = 0
-			}
-			err = cmp.Or(err, tree.Insert(uint64(i), entries[name].Item()))
-		}
-		if _, flushErr := tree.Flush(p.node); cmp.Or(err, flushErr) != nil {
-			return cmp.Or(err, flushErr)
-		}
-	}
-	return r.sendLost(lost.Root, p.survey, catalogMismatch(lost))
-}
-
-// catalogMismatch advises no put, because no write gets past a lost node of the catalog.
-func catalogMismatch(lost bplusht.Subtree) error {
-	return fmt.Errorf("%w for %v: the names, attributes or contents differ, or that part also lists files from outside the copy; "+
-		"find a copy of all that it lists, or store the files in a new --volume", ErrMismatch, catalogDamage(&bplusht.LostError{Subtree: lost}))
-}
-
-// sendLost sends those nodes under root that the server has lost, children first, or
-// returns refusal if one is not among rebuilt.
-func (r *repair) sendLost(root bplusht.Root, rebuilt map[digest.Hash][]byte, refusal error) error {
-	if err := r.sendBlocks(); err != nil { // a node must follow what it refers to
-		return err
-	}
-	stored, err := r.nodes.Node(root.Hash)
-	if err != nil {
-		return err
-	}
-	n, _ := bplusht.ParseNode(stored)
-	lost := n == nil || n.Hash != root.Hash
-	if lost {
-		if n, _ = bplusht.ParseNode(rebuilt[root.Hash]); n == nil {
-			return refusal
-		}
-	}
-	for _, child := range n.Children {
-		if err := r.sendLost(child.Root, rebuilt, refusal); err != nil {
-			return err
-		}
-	}
-	if !lost {
-		return nil
-	}
-	r.healed, r.result.TreeNodes = true, r.result.TreeNodes+1
-	return r.upload.node(root.Hash, rebuilt[root.Hash])
 }

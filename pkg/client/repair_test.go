@@ -92,3 +92,54 @@ func TestALostCatalogOfTwoFoldersGetsAdviceThatWorks(t *testing.T) {
 	f.requireContent("etc/file", 1, []byte("one"))
 	Must(f.client.Volume("new").Put(t.Context(), source, "etc", client.PutOptions{}))
 }
+
+func TestALostCatalogOfAnEarlierVersionIsNoReasonToLeaveAVolume(t *testing.T) {
+	f := setUp(t)
+	source := folder(t, map[string][]byte{"file": []byte("one")})
+	f.putPath(source, "etc")
+	f.putPath(source, "home")
+	second := Must(f.Storage.Store().Volume(acme).Latest())
+	f.put("later", []byte("three"))
+	f.loseNode(second.Catalog.Hash)
+
+	_, err := f.Repair(t.Context(), source, "etc", client.RepairOptions{Version: 2})
+	if !errors.Is(err, client.ErrMismatch) || !strings.Contains(err.Error(), "until it expires") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestTreesAreRebuiltUnderTheKeyThatStoredThem(t *testing.T) {
+	for _, tree := range []string{"the catalog", "a file's tree"} {
+		t.Run(tree, func(t *testing.T) {
+			f := setUp(t)
+			source := folder(t, map[string][]byte{"small": []byte("one"), "large": random(1, 4*block)})
+			f.putPath(source, "d")
+			lost := Must(f.Storage.Store().Volume(acme).Latest()).Catalog.Hash
+			if tree == "a file's tree" {
+				lost = f.rootOf("d/large")
+			}
+			Must(f.client.RotateKeys(t.Context()))
+			f.loseNode(lost)
+			if result := Must(f.Repair(t.Context(), source, "d", client.RepairOptions{})); result.TreeNodes != 1 {
+				t.Errorf("got %+v", result)
+			}
+			f.spoiled = false
+		})
+	}
+}
+
+func TestARepairKeepsToItsNameAfterAnUnansweredSample(t *testing.T) {
+	f := setUp(t)
+	source := folder(t, map[string][]byte{"file": random(1, 4*block)})
+	f.putPath(source, "home")
+	f.put("etc", random(2, 4*block))
+	f.flip("etc", 0)
+	f.flip("home/file", 0)
+	f.through(stalling(anyChallenge), 0).requireVerdict(client.Unreachable, client.AuditOptions{})
+
+	result := Must(f.Repair(t.Context(), source, "home", client.RepairOptions{}))
+	if result.Blocks != 1 || len(result.Found) != 1 || len(result.Audit.Unanswered) != 1 {
+		t.Errorf("got %+v, and the audit %+v", result, result.Audit)
+	}
+	f.requireVerdict(client.Damaged, client.AuditOptions{})
+}

@@ -147,7 +147,7 @@ func (a *audit) recordOutcome(c challenge.Challenge, version uint64, answer, out
 // repeatPending puts the challenges that earlier audits got no answer to, each for the version
 // that it was for. They can't stand in for a fresh one, because the server has had time to prepare.
 func (a *audit) repeatPending(s *session) error {
-	if s.byNumber { // the history may be another than they were for
+	if a.options.ofRepair {
 		return nil
 	}
 	var repeatable []pending
