@@ -103,11 +103,7 @@ func TestARepairClearsTheWayForARecovery(t *testing.T) {
 		f := setUp(t)
 		first, spare := f.twoAgentsWithOwnKeys()
 		first.putPath(source, "d")
-		rollBack := f.backUp()
-		restoreKMC := f.backUpKMC()
-		rotateUnseenBy(t, first, spare)
-		rollBack()
-		restoreKMC()
+		f.loseARotation(first, spare)
 		f.requireRepairBeforeRecovery(spare.reopen(), volume.ID{Tenant: "own", Volume: acme.Volume}, source)
 	})
 }

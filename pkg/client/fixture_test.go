@@ -102,6 +102,13 @@ func openAgent(t *testing.T, dir string, options client.Options) *agent {
 // reopen returns the agent as a new process would find it.
 func (a *agent) reopen() *agent { return openAgent(a.t, a.dir, client.Options{}) }
 
+// clone returns another agent with a copy of this one's folder.
+func (a *agent) clone() *agent {
+	dir := filepath.Join(a.t.TempDir(), "clone")
+	Check(a.t, os.CopyFS(dir, os.DirFS(a.dir)))
+	return openAgent(a.t, dir, client.Options{})
+}
+
 func (a *agent) warned(text string) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()

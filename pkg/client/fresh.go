@@ -276,7 +276,9 @@ func (s *session) pinLatest(h history) (moved *volume.SignedHead, _ error) {
 			return err
 		}
 		s.logHeads(h.after(pin))
-		st.Pin, st.Receipt = h.latest().Bytes, h[len(h)-1].receipt
+		end := h.end()
+		st.Pin = end.head.Bytes
+		st.Receipt = end.receipt
 		s.settleSent(st, h)
 		return nil
 	})

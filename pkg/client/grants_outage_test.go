@@ -97,7 +97,7 @@ func TestARevocationOutlastsTheKMCEvenIfTheAuditorWasIdle(t *testing.T) {
 	if code := ask(acme.Volume); code != codes.OK {
 		t.Fatalf("with a grant: %v", code)
 	}
-	Check(t, openAgent(t, f.dir, client.Options{}).Revoke(t.Context(), "watchdog"))
+	Check(t, f.reopen().Revoke(t.Context(), "watchdog"))
 
 	// The KMC tells a server that asks of its own accord, once, and is then down.
 	told := make(chan struct{})

@@ -62,7 +62,7 @@ func (f *fixture) meetConflict() *agent {
 	f.put("file", []byte("two, ours"))
 	toOurs := f.backUp()
 	toFirst()
-	openAgent(t, other.dir, client.Options{}).put("file", []byte("two, theirs"))
+	other.reopen().put("file", []byte("two, theirs"))
 	toOurs()
 	Check(t, f.StartKMC(t.Context()))
 
@@ -72,7 +72,7 @@ func (f *fixture) meetConflict() *agent {
 			return nil, status.Error(codes.Unavailable, "down")
 		}
 		if call.Method == "LodgeHeads" {
-			openAgent(t, other.dir, client.Options{}).requireVerdict(client.Rollback, full) // which lodges its pin
+			other.reopen().requireVerdict(client.Rollback, full) // which lodges its pin
 			isDown.Store(true)
 		}
 		return call.Forward(f.KMC.Address)
@@ -101,7 +101,7 @@ func TestAConflictAtTheKMCOutlastsItsOutage(t *testing.T) {
 	a.requireVerdict(client.Unreachable, full)
 	a.requireContent("file", 2, []byte("two, ours"))
 
-	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Rollback, full)
+	f.reopen().requireVerdict(client.Rollback, full)
 
 	// The KMC goes down again as soon as the recovery has read its heads.
 	var hasListed atomic.Bool

@@ -58,7 +58,7 @@ func TestWritersAndAuditorsAtOnce(t *testing.T) {
 	f.put("first", nil)
 	const writers, puts = 3, 5
 	var running sync.WaitGroup
-	for w, a := range [writers]*agent{f.agent, openAgent(t, f.dir, client.Options{}), f.newAgent(t)} {
+	for w, a := range [writers]*agent{f.agent, f.reopen(), f.newAgent(t)} {
 		running.Go(func() {
 			for i := range puts {
 				_, errOwn := a.PutReader(t.Context(), bytes.NewReader(random(byte(i), i*block)), fmt.Sprint(w, "/", i), smallBlocks)

@@ -154,7 +154,7 @@ func TestRecoverNamesTheServersOwnVersionsThatItReplaces(t *testing.T) {
 	other.put("db", []byte("tuesday"))
 	Check(t, f.StartKMC(t.Context()))
 
-	a := openAgent(t, other.dir, client.Options{})
+	a := other.reopen()
 	options := client.RecoverOptions{Source: source, Name: "d"}
 	result, err := a.Recover(t.Context(), options)
 	if !errors.Is(err, client.ErrRollback) || len(result.Replaced) != 2 || result.Replaced[0].Number != 2 {
@@ -177,7 +177,7 @@ func TestASecondRecoveryGivesUpWhatTheFirstDid(t *testing.T) {
 	f.put("three", blocksOf(3))
 	Check(t, f.StartKMC(t.Context()))
 	rollBack()
-	Must(openAgent(t, other.dir, client.Options{}).Recover(t.Context(), adopt))
+	Must(other.reopen().Recover(t.Context(), adopt))
 
 	restoreKMC()
 	Must(f.Recover(t.Context(), adopt))

@@ -81,9 +81,8 @@ func (f *fixture) twoAgentsWithOwnKeys() (first, spare *agent) {
 	dir := t.TempDir()
 	token := Must(f.Token(pki.Party{Role: pki.Tenant, Name: "own"}))
 	Must(client.Enroll(t.Context(), dir, client.EnrollOptions{KMC: f.KMC.Address, CSS: f.CSS.Address, Token: token, OwnKeys: true}))
-	spareDir := filepath.Join(t.TempDir(), "spare")
-	Check(t, os.CopyFS(spareDir, os.DirFS(dir)))
-	return openAgent(t, dir, client.Options{}), openAgent(t, spareDir, client.Options{})
+	first = openAgent(t, dir, client.Options{})
+	return first, first.clone()
 }
 
 // forgetARotation stores a file and rotates, and restores the KMC from before both.
@@ -160,10 +159,10 @@ func TestAHeadUnderAKeyThatTheAgentLacksOutlastsTheKMC(t *testing.T) {
 	spare.requireVerdict(client.Intact, full)
 	rollBack := f.backUp()
 	restoreKMC := f.backUpKMC()
-	first = openAgent(t, first.dir, client.Options{})
+	first = first.reopen()
 	keyFile := Must(first.client.RotateKeys(t.Context())).KeyFile
 	rollBack()
-	spare = openAgent(t, spare.dir, client.Options{})
+	spare = spare.reopen()
 	if _, err := spare.Audit(t.Context(), full); err == nil || !strings.Contains(err.Error(), "tenant.key") {
 		t.Fatalf("got %v", err)
 	}
@@ -173,7 +172,7 @@ func TestAHeadUnderAKeyThatTheAgentLacksOutlastsTheKMC(t *testing.T) {
 	Check(t, f.StartKMC(t.Context()))
 	restoreKMC()
 	Check(t, os.WriteFile(filepath.Join(spare.dir, "tenant.key"), Must(os.ReadFile(keyFile)), 0o600))
-	spare = openAgent(t, spare.dir, client.Options{})
+	spare = spare.reopen()
 	spare.requireVerdict(client.Unreachable, full)
 	_, _ = spare.client.RotateKeys(t.Context()) // it brings the key back, and then meets the rollback
 	spare.requireVerdict(client.Rollback, full)

@@ -19,6 +19,15 @@ func rotateUnseenBy(t *testing.T, first, other *agent) {
 	}
 }
 
+// loseARotation restores the server and the KMC from before a rotation, whose head the other agent has kept.
+func (f *fixture) loseARotation(first, other *agent) {
+	rollBack := f.backUp()
+	restoreKMC := f.backUpKMC()
+	rotateUnseenBy(f.t, first, other)
+	rollBack()
+	restoreKMC()
+}
+
 func TestNothingKeepsARotationFromAskingTheServer(t *testing.T) {
 	for _, obstacle := range []string{"a kept head", "a damaged state file"} {
 		t.Run(obstacle, func(t *testing.T) {
@@ -42,11 +51,7 @@ func TestOnlyARecoveryGivesUpAHeadWhoseKeyIsLost(t *testing.T) {
 			f := setUp(t)
 			first, spare := f.twoAgentsWithOwnKeys()
 			first.put("file", []byte("one"))
-			rollBack := f.backUp()
-			restoreKMC := f.backUpKMC()
-			rotateUnseenBy(t, first, spare)
-			rollBack()
-			restoreKMC()
+			f.loseARotation(first, spare)
 
 			spare = spare.reopen()
 			spare.requireRotationRefused()
@@ -79,8 +84,7 @@ func TestLaterHeadsDoNotCrowdOutOneWhoseKeyIsLost(t *testing.T) {
 	f := setUp(t)
 	first, spare := f.twoAgentsWithOwnKeys()
 	first.put("file", []byte("one"))
-	writerDir := filepath.Join(t.TempDir(), "writer")
-	Check(t, os.CopyFS(writerDir, os.DirFS(spare.dir)))
+	writer := spare.clone()
 	rollBack := f.backUp()
 	restoreKMC := f.backUpKMC()
 	for i := range kept {
@@ -91,7 +95,6 @@ func TestLaterHeadsDoNotCrowdOutOneWhoseKeyIsLost(t *testing.T) {
 	restoreKMC()
 
 	spare = spare.reopen()
-	writer := openAgent(t, writerDir, client.Options{})
 	for i := range kept + 4 {
 		writer.put("other", []byte{byte(i)})
 		spare.requireVerdict(client.Unreachable, full)

@@ -88,7 +88,7 @@ func TestTheKMCsHeadOutlastsAStateThatCannotBeWritten(t *testing.T) {
 	f.requireVerdict(client.Rollback, full)
 
 	Check(t, f.StartKMC(t.Context()))
-	next := openAgent(t, f.dir, client.Options{})
+	next := f.reopen()
 	Must(next.Recover(t.Context(), adopt))
 	next.requireVerdict(client.Intact, full)
 }

@@ -83,12 +83,12 @@ func TestARecoveryLeavesAnotherServersVolumeAlone(t *testing.T) {
 	swapServers()
 	toEmpty()
 
-	_, err := openAgent(t, f.dir, client.Options{}).Recover(t.Context(), client.RecoverOptions{Adopt: true})
+	_, err := f.reopen().Recover(t.Context(), client.RecoverOptions{Adopt: true})
 	if err == nil || !strings.Contains(err.Error(), "another --volume") {
 		t.Errorf("got %v", err)
 	}
 	swapServers()
-	openAgent(t, other.dir, client.Options{}).requireVerdict(client.Intact, full)
+	other.reopen().requireVerdict(client.Intact, full)
 }
 
 func TestOneNameOnTwoServersLocksNobodyOut(t *testing.T) {
@@ -104,7 +104,7 @@ func TestOneNameOnTwoServersLocksNobodyOut(t *testing.T) {
 	f.newAgent(t).put("theirs", []byte("theirs"))
 	swapServers()
 
-	a := openAgent(t, f.dir, client.Options{})
+	a := f.reopen()
 	for range 2 {
 		result, err := a.Audit(t.Context(), full)
 		if result != nil || err == nil || !strings.Contains(err.Error(), "get --version 1") {
@@ -122,11 +122,11 @@ func TestAKMCThatHasForgottenTheTenantAccusesNoServer(t *testing.T) {
 	f.put("file", random(1, 4*block))
 	Must(f.newAgent(t).client.RotateKeys(t.Context()))
 	restoreKMC()
-	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Unreachable, full)
+	f.reopen().requireVerdict(client.Unreachable, full)
 
 	f.newAgent(t) // as the error says
 	Must(f.newAgent(t).client.RotateKeys(t.Context()))
-	openAgent(t, f.dir, client.Options{}).requireVerdict(client.Intact, full)
+	f.reopen().requireVerdict(client.Intact, full)
 }
 
 func TestAFirstPutOnAnotherServerAccusesNobody(t *testing.T) {
@@ -156,7 +156,7 @@ func TestAVolumeThatExistedAtEnrolmentIsNotIntactWhenGone(t *testing.T) {
 	newcomer := f.newAgent(t)
 	toEmpty()
 	restoreKMC()
-	a := openAgent(t, newcomer.dir, client.Options{})
+	a := newcomer.reopen()
 	if result := a.requireVerdict(client.Unreachable, full); result.Version != 0 {
 		t.Errorf("got %+v", result)
 	}
